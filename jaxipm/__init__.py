@@ -1,0 +1,16 @@
+"""An interior-point solver for linear programs in pure JAX: batched and differentiable."""
+
+from jaxipm._problem import LP
+from jaxipm._solution import Certificate, History, Residuals, Solution, SolveError, Status
+from jaxipm._sparse import Sparse
+
+__all__ = [
+    "LP",
+    "Certificate",
+    "History",
+    "Residuals",
+    "Solution",
+    "SolveError",
+    "Sparse",
+    "Status",
+]

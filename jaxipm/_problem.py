@@ -1,0 +1,83 @@
+"""The linear program as users state it."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import scipy.sparse
+
+from jaxipm._pytree import record, static
+from jaxipm._sparse import Sparse, as_numbers, is_bcoo
+
+
+@record
+class LP:
+    """Minimize `c @ x + offset` with `A_ub @ x <= b_ub`, `A_eq @ x == b_eq` and `lb <= x <= ub`.
+
+    An immutable pytree that holds one problem; a batch is `jax.vmap` over any of its fields.
+    Matrices may be dense, SciPy sparse, `BCOO` or `Sparse`. Shapes are checked by `solve`.
+
+    Args:
+        c: Costs, shape `(n,)`.
+        A_ub: Shape `(m_ub, n)`, or `None` for no inequalities.
+        b_ub: Shape `(m_ub,)`. An entry of `inf` switches its row off.
+        A_eq: Shape `(m_eq, n)`, or `None` for no equalities.
+        b_eq: Shape `(m_eq,)`.
+        lb: A scalar or shape `(n,)`; `-inf` for no lower bound.
+        ub: A scalar or shape `(n,)`; `inf` for no upper bound.
+        offset: A constant in the objective.
+        maximize: Maximize instead. A Python `bool`, never traced.
+
+    Example:
+        >>> lp = jaxipm.LP([3, 2], A_ub=[[1, 1]], b_ub=[4], ub=3, maximize=True)
+        >>> round(float(jaxipm.solve(lp).fun), 3)
+        11.0
+    """
+
+    c: Any
+    A_ub: Any
+    b_ub: Any
+    A_eq: Any
+    b_eq: Any
+    lb: Any
+    ub: Any
+    offset: Any
+    maximize: bool = static()
+
+    def __init__(
+        self,
+        c: Any,
+        *,
+        A_ub: Any = None,
+        b_ub: Any = None,
+        A_eq: Any = None,
+        b_eq: Any = None,
+        lb: Any = 0.0,
+        ub: Any = math.inf,
+        offset: Any = 0.0,
+        maximize: bool = False,
+    ) -> None:
+        if isinstance(maximize, jax.core.Tracer) or maximize not in (True, False):
+            raise TypeError(f"maximize must be True or False, got {maximize!r}")
+        vectors = {"c": c, "b_ub": b_ub, "b_eq": b_eq, "lb": lb, "ub": ub, "offset": offset}
+        given = {name: (as_numbers, value) for name, value in vectors.items()}
+        given |= {"A_ub": (_as_matrix, A_ub), "A_eq": (_as_matrix, A_eq)}
+        for name, (convert, value) in given.items():
+            try:
+                vars(self)[name] = convert(value)
+            except ValueError as error:
+                raise ValueError(f"{name} is not an array of numbers: {error}") from None
+        vars(self)["maximize"] = bool(maximize)
+
+    def replace(self, **fields: Any) -> "LP":
+        """A copy with the given fields replaced."""
+        return dataclasses.replace(self, **fields)
+
+
+def _as_matrix(A: Any) -> Any:
+    if hasattr(A, "to_bcoo"):
+        A = A.to_bcoo()
+    if is_bcoo(A) and (isinstance(A.indices, jax.core.Tracer) or A.n_batch or A.n_dense):
+        return A.todense()  # No static pattern to work from.
+    return Sparse.from_matrix(A) if is_bcoo(A) or scipy.sparse.issparse(A) else as_numbers(A)
