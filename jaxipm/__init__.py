@@ -1,5 +1,6 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
+from jaxipm._mps import Model, MPSError, read_mps
 from jaxipm._problem import LP
 from jaxipm._solution import Certificate, History, Residuals, Solution, SolveError, Status
 from jaxipm._sparse import Sparse
@@ -8,9 +9,12 @@ __all__ = [
     "LP",
     "Certificate",
     "History",
+    "MPSError",
+    "Model",
     "Residuals",
     "Solution",
     "SolveError",
     "Sparse",
     "Status",
+    "read_mps",
 ]
