@@ -1,0 +1,202 @@
+"""Damped Newton steps on `f + μ w P + G` with `A x = b`, for a falling sequence of `μ`.
+
+With the slacks `s = -g`, the barrier `G` is `-μ Σ log s` (power 1) or `μ² Σ c/s` (power 2), so the
+multipliers are `λ = c (μ/s)^power`. The tether `P` grows with the distance from the start. It gives
+every subproblem a minimizer, also where the barrier alone would push `x` away for ever.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._convex.linalg import ROUNDING, factor
+from jaxipm._convex.problem import Point
+from jaxipm._pytree import record
+from jaxipm._solution import Status
+
+RUNNING = -1
+# μ falls tenfold at each centred point; the number of steps is flat around this value.
+CUT = 0.1
+# Centred means a Newton decrement below 1/2, where a full step is safe for a log barrier.
+CENTRED = 0.25
+# Too small a first μ makes Newton crawl along the boundary, and too large a one costs a step per
+# decade. So μ may grow by this factor at each step until the first centred point.
+GROWTH = 3.0
+# Armijo's share of the predicted decrease; small, so that full steps pass.
+DECREASE = 0.01
+# This many steps that cannot move `x` mean that rounding has the last word.
+STALLS = 5
+
+
+@record
+class Model:
+    """Values and derivatives at a point."""
+
+    f: Array
+    g: Array
+    gradient: Array
+    jacobian: Array
+    hessian: Array  # Of the Lagrangian, with the tether.
+    pull: Array  # The tether's gradient.
+    decrement: Array  # The decrease that the Newton step predicts, doubled.
+
+
+@dataclasses.dataclass(frozen=True)
+class Path:
+    """One phase's problem."""
+
+    evaluate: Callable[[Array], tuple[Array, Array, Array]]  # x -> f, P, g
+    judge: Callable[[Point, Model], tuple[Array, Array]]  # -> a status, and an error to rank by
+    A: Array
+    b: Array
+    kept: Array
+    mu_min: Array | float
+    power: int = 1
+    c: Array | float = 1.0
+    floor: Array | float = -jnp.inf  # Steps stop exactly here; it has no barrier.
+
+    def multipliers(self, g: Array, mu: Array) -> Array:
+        return self.c * (mu / -g) * (mu / -g) ** (self.power - 1)
+
+    def merit(self, x: Array, mu: Array, weight: Array) -> Array:
+        f, tether, g = self.evaluate(x)
+        barrier = -mu * jnp.log(-g) if self.power == 1 else self.c * mu * (mu / -g)
+        return jnp.where(jnp.all(g < 0), f + mu * weight * tether + barrier.sum(), jnp.nan)
+
+
+@record
+class State:
+    """The loop's state. `best` is the point of least `error` so far, or the one that ended it."""
+
+    x: Array
+    mu: Array
+    weight: Array
+    growing: Array
+    stalls: Array
+    nit: Array
+    status: Array
+    best: Point
+    error: Array
+
+
+def follow(
+    path: Path, x: Array, mu: Array, *, growing: bool, status: Array, nit: Array, max_iter: Any
+) -> State:
+    """Follow the path from a strictly feasible `x`, if `status` is `RUNNING`."""
+    start = Point(x, jnp.zeros_like(path.evaluate(x)[2]), jnp.zeros_like(path.b))
+    one = jnp.ones_like(mu)
+    state = State(x, mu, one, jnp.array(growing), 0 * nit, nit, status, start, jnp.inf * one)
+    return lax.while_loop(lambda s: s.status == RUNNING, lambda s: step(path, s, max_iter), state)
+
+
+def step(path: Path, state: State, max_iter: Any) -> State:
+    """Judge the current point, lower `μ` if it is centred, and take one damped Newton step."""
+    x, mu = state.x, state.mu
+    eps = jnp.finfo(x.dtype).eps
+    point, model, centring, tangent = newton(path, x, mu, state.weight)
+    status, error = path.judge(point, model)
+    better = (status != RUNNING) | (error < state.error)
+    best, error = select(better, (point, error), (state.best, state.error))
+
+    level = jnp.max(path.multipliers(model.g, mu) * -model.g) if model.g.size else mu
+    centred = model.decrement <= CENTRED * level
+    direction = jnp.where(centred, centring + (1 - CUT) * tangent, centring)
+    mu = jnp.where(centred, CUT * mu, mu)
+    x = line_search(path, x, direction, point.nu, mu, state.weight)
+
+    stalled = ~centred & jnp.all(jnp.abs(x - state.x) <= ROUNDING * eps * jnp.abs(x))
+    growing = state.growing & ~centred & ~stalled
+    mu *= jnp.where(stalled, CUT, jnp.where(growing, GROWTH, 1))
+    # Far from the start the tether is slackened, so that it never weighs much more than the
+    # barrier, whose push on `x` is worth at most one μ per inequality.
+    slackened = 1 / (1 + path.evaluate(x)[1] / (model.g.size + 1))
+    weight = jnp.where(centred, slackened, state.weight)
+
+    stalls = state.stalls + stalled
+    hopeless = (stalls > STALLS) | (mu < path.mu_min)
+    status = first_of(
+        (status != RUNNING, status),
+        (state.nit >= max_iter, Status.ITERATION_LIMIT),
+        (hopeless, Status.NUMERICAL_ERROR),
+    )
+    return State(
+        x, mu, weight, growing, stalls, state.nit + (status == RUNNING), status, best, error
+    )
+
+
+def newton(path: Path, x: Array, mu: Array, weight: Array) -> tuple[Point, Model, Array, Array]:
+    """Multipliers, the local model, the Newton step, and the path's tangent `-μ dx/dμ`.
+
+    With `H` the Hessian of the Lagrangian and `λ(1 + u)` the new multipliers, the step solves
+
+        H dx + Jᵀλu + Aᵀν = -∇f - μw∇P - Jᵀλ,    λ J dx - (λs/power) u = 0,    A dx = b - Ax.
+    """
+    f, _, g = path.evaluate(x)
+    lam = path.multipliers(g, mu)
+
+    def lagrangian(x: Array) -> Array:
+        f, tether, g = path.evaluate(x)
+        return f + mu * weight * tether + lam @ g
+
+    gradient, pull, J = jax.jacfwd(path.evaluate)(x)
+    pull *= mu * weight
+    H = jax.hessian(lagrangian)(x)
+    d = lam * -g / path.power
+    solve = factor(H, lam[:, None] * J, d, path.A, path.kept)
+    to_centre = jnp.concatenate([-gradient - pull - lam @ J, 0 * g, path.b - path.A @ x])
+    along_path = jnp.concatenate([pull, lam * -g, 0 * path.b])
+    centring, tangent = jax.vmap(solve)(jnp.stack([to_centre, along_path]))
+    dx, u, nu = jnp.split(centring, [x.size, x.size + g.size])
+
+    # λ alone inherits the cancellation in a small slack; the corrected multiplier does not.
+    point = Point(x, lam * jnp.maximum(1 + u, jnp.finfo(x.dtype).eps), nu)
+    decrement = jnp.abs(dx @ H @ dx) + d @ u**2
+    return point, Model(f, g, gradient, J, H, pull, decrement), dx, tangent[: x.size]
+
+
+def line_search(path: Path, x: Array, dx: Array, nu: Array, mu: Array, weight: Array) -> Array:
+    """Halve the step until it stays in every function's domain and lowers the merit."""
+    eps = jnp.finfo(x.dtype).eps
+    drift = nu @ (path.A @ dx)  # The price of undoing the rounding in `A x = b`.
+
+    def move(length: Array) -> Array:
+        return jnp.maximum(x + length * dx, path.floor)
+
+    def merit(length: Array) -> tuple[Array, Array]:
+        value, slope = jax.jvp(lambda x: path.merit(x, mu, weight), (move(length),), (dx,))
+        return value + length * drift, slope + drift
+
+    value, slope = merit(jnp.zeros_like(mu))
+
+    def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = search[0] / 2
+        new_value, new_slope = merit(length)
+        # By convexity a slope that is still negative proves a decrease too small to see.
+        lower = (new_value <= value + DECREASE * length * slope) | (new_slope <= -DECREASE * slope)
+        return length, lower & jnp.isfinite(new_value + new_slope)
+
+    room = jnp.min(jnp.where(dx < 0, (path.floor - x) / dx, jnp.inf)) * (1 + ROUNDING * eps)
+    longest = jnp.minimum(room, 1)
+    length, found = lax.while_loop(
+        lambda search: ~search[1] & (search[0] > eps**2 * longest) & jnp.isfinite(slope),
+        halve,
+        (2 * longest, jnp.array(False)),
+    )
+    return jnp.where(found, move(length), x)
+
+
+def select(condition: Array, yes: Any, no: Any) -> Any:
+    """`where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def first_of(*cases: tuple[Array, Any]) -> Array:
+    """The status of the first case that holds, or `RUNNING`."""
+    status = jnp.array(RUNNING, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
