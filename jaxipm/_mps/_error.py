@@ -19,7 +19,7 @@ class MPSError(ValueError):
         self.reason, self.line, self.path = reason, line, path
 
     def __str__(self) -> str:
-        place = ", ".join(filter(None, [self.path, self.line and f"line {self.line}"]))
+        place = ", ".join(filter(None, [self.path, f"line {self.line}" if self.line else ""]))
         return f"{place}: {self.reason}" if place else self.reason
 
 

@@ -18,6 +18,7 @@ _FORTRAN_WIDE = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
 # The six fields of fixed format start in columns 2, 5, 15, 25, 40 and 50. A number may overflow
 # its field if it ends the line. Columns 73 to 80 of a punched card hold its sequence number.
 _CARD_WIDTH = 72
+_NUMBERED_CARD = re.compile(r"(.{61} {11}).{1,8}")
 _CARD = re.compile(r" (..) (.{8})  (.{8})(?: (.{14})  (.{8}) (.*)| +(\S+) *)")
 
 
@@ -31,7 +32,9 @@ def fixed_fields(line: str) -> list[str]:
     for start in (14, 39):  # A dollar sign at the start of field 3 or 5 opens a comment.
         if line[start - 1 : start + 2] == " $ ":
             line = line[:start]
-    card = _CARD.fullmatch(line.expandtabs()[:_CARD_WIDTH].ljust(_CARD_WIDTH))
+    if numbered := _NUMBERED_CARD.fullmatch(line):
+        line = numbered[1]
+    card = _CARD.fullmatch(line.ljust(_CARD_WIDTH))
     if card is None:
         raise MPSError("the fields are not in the columns of fixed format (2, 5, 15, 25, 40, 50)")
     return [field for text in card.groups("") if (field := text.strip())]

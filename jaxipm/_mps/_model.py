@@ -65,6 +65,6 @@ class Model:
         """The derivative of `fun` by each row's entry in RHS, shape `(..., m)`. Not under `jit`."""
         y_ub = np.asarray(solution.y_ub)
         values = np.zeros((*y_ub.shape[:-1], len(self.row_names)))
-        np.add.at(values, (..., self.ub_rows), self.ub_signs * y_ub)
+        np.add.at(values.T, self.ub_rows, (self.ub_signs * y_ub).T)
         values[..., self.eq_rows] = solution.y_eq
         return values

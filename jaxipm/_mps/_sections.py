@@ -29,7 +29,8 @@ _HEADERS = {"NAME", "ENDATA", *_READERS, *_REFUSED}
 
 # Headers that may have more words on their line, and the sections that come before the data.
 _WITH_ARGUMENT = {"NAME", "OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION"}
-_PREAMBLE = ("", "NAME", "OBJSENSE", "OBJNAME")
+_SINGLE_VALUED = ("OBJSENSE", "OBJNAME")
+_PREAMBLE = ("", "NAME", *_SINGLE_VALUED)
 
 # Unless asked for an OBJSENSE section, PuLP records a maximization only in this comment.
 _PULP_MAXIMIZE = re.compile(r"\*SENSE: *MAX", re.IGNORECASE)
@@ -57,6 +58,7 @@ class _Walk:
         self.tables, self.fixed = Tables(relax), fixed
         self.section = ""
         self.seen: set[str] = set()
+        self.awaits_value = False
         self.column = ""  # The last one named.
 
     def through(self, text: str) -> Tables:
@@ -81,8 +83,8 @@ class _Walk:
                 self.tables.maximize = True
         elif words[0].upper() in _HEADERS and self._is_header(line, words):
             self._begin(words[0].upper(), line, words[1:])
-        elif self.section in ("OBJSENSE", "OBJNAME"):
-            _READERS[self.section](self.tables, words)
+        elif self.section in _SINGLE_VALUED:
+            self._read_value(words)
         elif self.section in _PREAMBLE:
             raise MPSError(f"expected an MPS section such as ROWS, but found {quote(line)}")
         elif self.section != "ENDATA":
@@ -111,16 +113,24 @@ class _Walk:
             if section in ("NAME", "ENDATA"):  # Some writers put quadratic terms in a second part.
                 return
             raise MPSError(f"section {section} comes after ENDATA")
+        if self.awaits_value:
+            raise MPSError(f"section {self.section} is empty")
         if section in self.seen:
             raise MPSError(f"section {section} appears twice")
         if section == "ENDATA" and not self.tables.columns:
             raise MPSError("the problem has no columns")
-        self.section = section
+        self.section, self.awaits_value = section, section in _SINGLE_VALUED
         self.seen.add(section)
         if section == "NAME" and arguments:
             self.tables.name = fixed_name(line) or arguments[0]
         elif arguments:
-            _READERS[section](self.tables, arguments)
+            self._read_value(arguments)
+
+    def _read_value(self, words: list[str]) -> None:
+        if not self.awaits_value:
+            raise MPSError(f"section {self.section} has more than one value")
+        self.awaits_value = False
+        _READERS[self.section](self.tables, words)
 
     def _fixed_fields(self, line: str) -> list[str]:
         fields = fixed_fields(line)

@@ -80,6 +80,10 @@ def _wide_encoding(data: bytearray) -> str | None:
 
 
 def _western(data: bytearray) -> str:
-    """Windows-1252, with its five gaps filled from Latin-1 so that distinct names stay distinct."""
+    """Windows-1252, except that a name in any code page stays whole and distinct from others.
+
+    So its five gaps are filled from Latin-1, and its no-break space, which is a letter under DOS,
+    separates nothing.
+    """
     table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-    return data.decode("latin-1").translate(table)
+    return data.decode("latin-1").translate(table.replace("\xa0", "\ufffd"))
