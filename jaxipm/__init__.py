@@ -1,8 +1,10 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
+from jaxipm import methods
 from jaxipm._mps import Model, MPSError, read_mps
 from jaxipm._problem import LP
 from jaxipm._solution import Certificate, History, Residuals, Solution, SolveError, Status
+from jaxipm._solve import solve
 from jaxipm._sparse import Sparse
 
 __all__ = [
@@ -16,5 +18,7 @@ __all__ = [
     "SolveError",
     "Sparse",
     "Status",
+    "methods",
     "read_mps",
+    "solve",
 ]

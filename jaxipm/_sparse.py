@@ -1,5 +1,6 @@
 """A sparse matrix with a static pattern and values that JAX can trace."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -25,6 +26,11 @@ class Pattern:
         if self.rows.shape != self.cols.shape:
             raise ValueError(f"rows has shape {self.rows.shape}, but cols has {self.cols.shape}")
         self._key = self.shape, hashlib.sha256(self.rows.tobytes() + self.cols.tobytes()).digest()
+
+    @functools.cached_property
+    def T(self) -> "Pattern":
+        """The transpose, with its entries in the same order."""
+        return Pattern(self.cols, self.rows, self.shape[::-1])
 
     def __len__(self) -> int:
         return len(self.rows)

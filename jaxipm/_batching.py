@@ -1,0 +1,121 @@
+"""What `vmap` does to the solver.
+
+Under plain `vmap` a loop leaves the cache and waits for the slowest member of the whole batch. So
+the solver is a primitive. Its batching rule only notes the batch axes, and nothing shared is
+broadcast. When it is lowered, the whole batch and the platform are known: on CPU the members go
+through in cache-sized blocks, and on an accelerator as one block.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jaxipm import _sharding
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A computation on blocks.
+
+    Attributes:
+        function: Called as `function(*static, arguments, lanes, whole)`. Each array of `arguments`
+            and of its result has a last axis of `lanes` members, or of 1 if they share it.
+        width: Called as `width(*static, shared)` for the lanes on CPU, where `shared` has the
+            structure of `arguments` and says which arrays all members share.
+        static: Hashable.
+        batching: `"blocks"`, `"whole"`, or `"auto"` to leave it to the platform.
+    """
+
+    function: Callable[..., Any]
+    width: Callable[..., int]
+    static: tuple[Any, ...]
+    batching: str
+
+
+def call(kernel: Kernel, arguments: Any, result: Any) -> Any:
+    """Apply `kernel` to one member, whose result has the shapes and dtypes of `result`."""
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes, result_tree = jax.tree.flatten(result)
+    # A zero that depends on every argument. JAX works out its type, so it has exactly the batch's
+    # axes and sharding, which the results then copy.
+    marker = sum(jnp.ravel(leaf)[:0].astype(jnp.int32).sum(dtype=jnp.int32) for leaf in leaves)
+    shapes = tuple((tuple(s.shape), np.dtype(s.dtype)) for s in shapes)
+    outputs = _members_p.bind(marker, *leaves, kernel=kernel, tree=tree, shapes=shapes)
+    return jax.tree.unflatten(result_tree, outputs)
+
+
+def _in_blocks(batch: tuple[int, ...], leaves: Sequence[Array], *, kernel: Kernel, tree: Any, shapes: Any, whole: bool) -> list[Array]:
+    """Each leaf starts with the axes of `batch`, or with 1 in place of those that it lacks."""
+    size, axes = math.prod(batch), len(batch)
+    outputs = [jnp.zeros((size, *shape), dtype) for shape, dtype in shapes]
+    shared = [math.prod(leaf.shape[:axes]) == 1 for leaf in leaves]
+    lanes = size if whole else min(size, kernel.width(*kernel.static, tree.unflatten(shared)))
+    # XLA would otherwise evaluate the set-up of constant data itself, slowly, while compiling.
+    leaves = lax.optimization_barrier(list(leaves))
+
+    def members(leaf: Array, start: Array | int) -> Array:
+        own = leaf.shape[:axes]
+        flat = leaf.reshape(math.prod(own), *leaf.shape[axes:])
+        if own == batch:
+            flat = lax.dynamic_slice_in_dim(flat, start, lanes)
+        elif len(flat) > 1:
+            index = jnp.broadcast_to(jnp.arange(len(flat)).reshape(own), batch).ravel()
+            flat = flat[lax.dynamic_slice_in_dim(index, start, lanes)]
+        return jnp.moveaxis(flat, 0, -1)
+
+    def block(number: Array | int, outputs: list[Array]) -> list[Array]:
+        start = jnp.minimum(number * lanes, size - lanes)  # The last block overlaps the one before.
+        arguments = tree.unflatten([members(leaf, start) for leaf in leaves])
+        results = jax.tree.leaves(kernel.function(*kernel.static, arguments, lanes, whole))
+        parts = (jnp.broadcast_to(jnp.moveaxis(r, -1, 0), (lanes, *r.shape[:-1])) for r in results)
+        return [lax.dynamic_update_slice_in_dim(out, part, start, 0) for out, part in zip(outputs, parts, strict=True)]
+
+    if size:
+        outputs = block(0, outputs) if lanes == size else lax.fori_loop(0, -(-size // lanes), block, outputs)
+    return [out.reshape(*batch, *out.shape[1:]) for out in outputs]
+
+
+def _abstract_eval(marker: Any, *_: Any, shapes: Any, **__: Any) -> list[Any]:
+    return [_sharding.extended(marker, shape, dtype) for shape, dtype in shapes]
+
+
+def _batch(args: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[Any, list[int]]:
+    moved = (a[None] if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, dims, strict=True))
+    outputs = _members_p.bind(*moved, **params)
+    return outputs, [0] * len(outputs)
+
+
+def _lower(ctx: Any, *args: Any, kernel: Kernel, accelerator: bool, **params: Any) -> Any:
+    whole = accelerator if kernel.batching == "auto" else kernel.batching == "whole"
+    local = functools.partial(_in_blocks, kernel=kernel, whole=whole, **params)
+    return _sharding.lower(local, ctx, *args)
+
+
+_members_p = Primitive("jaxipm")
+_members_p.multiple_results = True
+_members_p.def_abstract_eval(_abstract_eval)
+
+
+@functools.partial(jax.jit, static_argnames=("kernel", "tree", "shapes"))
+def _compiled(*args: Array, **params: Any) -> Any:
+    return _members_p.bind(*args, **params)
+
+
+@_members_p.def_impl
+def _evaluate(*args: Array, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return _compiled(*args, **params)
+
+
+batching.primitive_batchers[_members_p] = _batch
+mlir.register_lowering(_members_p, functools.partial(_lower, accelerator=True))
+mlir.register_lowering(_members_p, functools.partial(_lower, accelerator=False), platform="cpu")

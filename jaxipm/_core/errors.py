@@ -1,0 +1,62 @@
+"""How far a state is from optimal, in relative terms.
+
+Each equation's residual is divided by `unit + |its right-hand side|`, where the unit is the
+smaller of 1 and the scale of that equation. So one large row cannot hide another's violation.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._core.form import Form
+from jaxipm._core.method import State
+from jaxipm._core.vectors import Pairs, Residual
+from jaxipm._linalg.lanes import largest, stack, total
+from jaxipm._linalg.matrix import magnitudes
+from jaxipm._solution import Residuals
+
+ROUNDINGS = 10  # A sum is known to about this many roundings of its terms.
+LEAST_ALLOWANCE = 1e-3  # Ill-conditioned directions lose more than the rounding of one sum.
+
+
+def default_tolerance(dtype: jnp.dtype) -> float:
+    return 1e-8 if dtype == jnp.float64 else 1e-5
+
+
+def measure(form: Form, state: State) -> Residuals:
+    """The errors, relative to the data alone."""
+    return _relative(form, state, form.weights, form.unit + jnp.abs(state.objective))
+
+
+def measure_with_rounding(form: Form, state: State) -> Residuals:
+    """The errors, allowing for rounding where large terms cancel. It costs two more products."""
+    p, m_eq = state.point, len(form.b)
+    rounding = ROUNDINGS * float(jnp.finfo(p.x.dtype).eps) / default_tolerance(p.x.dtype)
+    rows = magnitudes(form.A, p.x)
+    dual = magnitudes(form.A.T, stack(p.y, p.z.rows)) + form.full(p.z.lower) + form.full(p.z.upper)
+    terms = Residual(dual, rows[:m_eq], abs(form.G(p.x, rows[m_eq:])))
+    weights = 1 / (1 / form.weights + max(rounding, LEAST_ALLOWANCE) * terms)
+    size = form.unit + jnp.abs(state.objective) + rounding * total(jnp.abs(form.c * p.x))
+    return _relative(form, state, weights, size)
+
+
+def sides(errors: Residual) -> tuple[Array, Array]:
+    """The largest entry in the primal equations, and in the dual."""
+    return jnp.maximum(largest(errors.equal), errors.slack.max()), largest(errors.dual)
+
+
+def _relative(form: Form, state: State, weights: Residual, size: Array) -> Residuals:
+    p = state.point
+    primal, dual = sides(abs(state.residual) * weights)
+    between_objectives = state.gap + state.residual.dot(p)
+    if form.smoothing is None:
+        gap = jnp.maximum(jnp.abs(between_objectives), state.gap) / size
+    else:
+        off_path: Pairs = abs(form.masked(p.s * p.z * (1 / form.smoothing) - 1))
+        gap = off_path.max()
+    # Maxima may drop a NaN, but this sum touches every number of the state.
+    sound = jnp.isfinite(between_objectives) & ((-p.s).map(jnp.maximum, -p.z).max() <= 0)
+    return Residuals(*(jnp.where(sound, e, jnp.inf) for e in (primal, dual, gap)))
+
+
+def worst(errors: Residuals) -> Array:
+    return jnp.maximum(jnp.maximum(errors.primal, errors.dual), errors.gap)

@@ -1,0 +1,33 @@
+"""The record of every iterate, in the user's units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._core.form import Form
+from jaxipm._core.method import State
+from jaxipm._solution import History, Residuals
+
+
+def entry(form: Form, state: State, errors: Residuals, offset: Array) -> History:
+    """One row of the history."""
+    s = form.scales
+    fun = form.sense * s.primal * s.dual * form.objective(state.point.x) + offset
+    mu = s.primal * s.dual * state.gap / jnp.maximum(form.pairs, 1)
+    x = s.cols * s.primal * state.point.x
+    return History(x, fun, mu, errors, state.step_primal, state.step_dual, state.progress)
+
+
+def blank(like: History, rows: int) -> History:
+    """A history of NaNs for entries shaped `like` this one."""
+    return jax.tree.map(lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), like)
+
+
+def write(history: History, row: History, index: Array, which: Array) -> History:
+    """Store `row` at each member's own `index`, for the members in `which`."""
+
+    def put(column: Array, value: Array) -> Array:
+        at = column.at[jnp.where(which, index, len(column)), ..., jnp.arange(len(index))]
+        return at.set(jnp.moveaxis(value, -1, 0), mode="drop")
+
+    return jax.tree.map(put, history, row)

@@ -1,0 +1,82 @@
+"""What a method is: a pure `init` and `step` on a `State`."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxipm._core.form import Form
+from jaxipm._core.vectors import Point, Residual
+from jaxipm._pytree import record
+
+
+@record
+class State:
+    """An iterate, with what both the method and the loop need to know of it.
+
+    Attributes:
+        point: The iterate.
+        residual: Its residual.
+        objective: `c·x`.
+        gap: `s·z`.
+        step_primal: The primal length of the step that led here.
+        step_dual: The dual length.
+        progress: The method's own measures by name, each a number per member, for the history.
+        extra: Whatever else the method carries, with the members along the last axis.
+    """
+
+    point: Point
+    residual: Residual
+    objective: Array
+    gap: Array
+    step_primal: Array
+    step_dual: Array
+    progress: dict[str, Array]
+    extra: Any
+
+    @classmethod
+    def at(
+        cls,
+        form: Form,
+        point: Point,
+        step_primal: Array | float = 0.0,
+        step_dual: Array | float = 0.0,
+        *,
+        progress: dict[str, Array] | None = None,
+        extra: Any = None,
+    ) -> "State":
+        """The state at `point`."""
+        steps = (jnp.atleast_1d(jnp.asarray(a, form.c.dtype)) for a in (step_primal, step_dual))
+        measures = form.residual(point), form.objective(point.x), (point.s * point.z).sum()
+        return cls(point, *measures, next(steps), next(steps), progress or {}, extra)
+
+    def replace(self, **fields: Any) -> "State":
+        """A copy with the given fields replaced."""
+        return dataclasses.replace(self, **fields)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method(abc.ABC):
+    """An interior-point method. Subclass it as a frozen dataclass, so that it can be hashed.
+
+    The loop decides when to stop and with what status, so a method cannot report a wrong one.
+
+    Attributes:
+        patience: Give up after this many iterations without progress; `None` for never.
+    """
+
+    patience: ClassVar[int | None] = None
+
+    @abc.abstractmethod
+    def init(self, form: Form, start: Point | None) -> State:
+        """The first state. `start` is the user's point, which may be of no use at all."""
+
+    @abc.abstractmethod
+    def step(self, form: Form, state: State) -> State:
+        """The next state."""
+
+    def max_iter(self, pairs: int, tol: float) -> int:
+        """The default iteration limit, with at most this many complementary pairs."""
+        return 200

@@ -1,0 +1,83 @@
+"""Equilibration by powers of two, which changes no digit of the data."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._linalg.lanes import larger, total
+from jaxipm._linalg.matrix import Matrix
+from jaxipm._pytree import record
+
+GEOMETRIC_PASSES = 2  # They undo a scaling of rows and columns, whatever the pattern.
+RUIZ_PASSES = 1  # Then the largest entry of each row and column comes near 1.
+NO_ENTRY = -1e4  # Below the logarithm of any number.
+STAND_IN_FOR_INFINITY = 1e19  # Modellers write 1e20 and 1e30 for it. They say nothing of scale.
+
+
+@record
+class Scales:
+    """The solver sees `rows * A * cols`, `rows * b / primal` and `cols * c / dual`."""
+
+    rows: Array
+    cols: Array
+    primal: Array
+    dual: Array
+
+
+def _log2(a: Array) -> Array:
+    """`log2 |a|` to within 0.09, read from the bits: a logarithm would cost more than the rest."""
+    info = jnp.finfo(a.dtype)
+    bits = lax.bitcast_convert_type(jnp.abs(a), f"int{info.bits}") >> (info.nmant - 8)
+    return bits.astype(jnp.int32).astype(jnp.float32) / 256 - (info.maxexp - 1)
+
+
+def _exp2(log: Array, dtype: jnp.dtype) -> Array:
+    """The nearest power of two, kept where products of a few of them cannot overflow."""
+    info = jnp.finfo(dtype)
+    exponent = jnp.round(jnp.clip(log, -info.maxexp // 4, info.maxexp // 4)).astype(f"int{info.bits}")
+    return lax.bitcast_convert_type((exponent + info.maxexp - 1) << info.nmant, dtype)
+
+
+def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
+    """For each row, the sum or the largest of `log2 |A[i, j]| + other[j]` over its nonzeros."""
+    neutral = NO_ENTRY if largest else 0.0
+
+    def term(a: Array, other: Array) -> Array:
+        return jnp.where(a == 0, neutral, _log2(a) + other)
+
+    if not largest:
+        return A.fold(term, other)
+    logs = A.fold(term, other, larger, neutral)
+    return jnp.where(logs > neutral, logs, 0)
+
+
+def equilibrate(A: Matrix) -> tuple[Array, Array]:
+    """Factors for the rows and the columns of `A`."""
+    rows, cols = (jnp.zeros((k, A.values.shape[-1]), jnp.float32) for k in A.shape)
+
+    def count(A: Matrix, like: Array) -> Array:
+        return jnp.maximum(A.fold(lambda a, x: (a != 0) + x, like), 1)
+
+    in_row, in_col = count(A, cols), count(A.T, rows)
+
+    def geometric(_: int, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = -_scaled_logs(A, logs[1], largest=False) / in_row
+        return rows, -_scaled_logs(A.T, rows, largest=False) / in_col
+
+    def ruiz(_: int, logs: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = (logs[0] - _scaled_logs(A, logs[1], largest=True)) / 2
+        return rows, -_scaled_logs(A.T, rows, largest=True)
+
+    logs = lax.fori_loop(0, GEOMETRIC_PASSES, geometric, (rows, cols))
+    rows, cols = lax.fori_loop(0, RUIZ_PASSES, ruiz, logs)
+    return _exp2(rows, A.values.dtype), _exp2(cols, A.values.dtype)
+
+
+def typical_size(*candidates: tuple[Array, ...]) -> Array:
+    """The geometric mean of the nonzeros in the first group of vectors that has any, else 1."""
+    log = jnp.zeros(1, jnp.float32)
+    for vectors in reversed(candidates):
+        counted = [(v != 0) & (jnp.abs(v) < STAND_IN_FOR_INFINITY) for v in vectors]
+        count = sum(total(k.astype(jnp.float32)) for k in counted)
+        logs = sum(total(jnp.where(k, _log2(v), 0)) for k, v in zip(counted, vectors, strict=True))
+        log = jnp.where(count > 0, logs / jnp.maximum(count, 1), log)
+    return _exp2(log, candidates[0][0].dtype)

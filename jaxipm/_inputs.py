@@ -1,0 +1,115 @@
+"""Check a user's `LP`, learn what its concrete parts show, and give every field one form."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxipm._core.form import Plan
+from jaxipm._linalg.layout import DENSE_SHARE, Layout
+from jaxipm._problem import LP
+from jaxipm._sparse import Sparse
+
+# Outside `jit`, smaller problems take the general path, so that a loop over them compiles once.
+ALWAYS_SPECIALIZE_FROM = 100_000  # Entries of the matrix.
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def _check_shapes(lp: LP) -> None:
+    def shape(name: str) -> tuple[int, ...]:
+        value = getattr(lp, name)
+        if not isinstance(value, Sparse):
+            return np.shape(value)
+        if np.shape(value.values) != value.rows.shape:
+            raise ValueError(
+                f"{name}.values has shape {np.shape(value.values)}, but its pattern needs "
+                f"{value.rows.shape}. An LP is one problem: use jax.vmap for a batch"
+            )
+        return value.shape
+
+    def require(name: str, fits: bool, other: str, expected: str) -> None:
+        if not fits:
+            hint = ". An LP is one problem: use jax.vmap for a batch"
+            batched = len(shape(name)) > {"A": 2, "o": 0}.get(name[0], 1)
+            beside = f" and {other} has shape {shape(other)}" if other else ""
+            raise ValueError(f"{name} has shape {shape(name)}{beside}, so {name} must {expected}{hint * batched}")
+
+    require("c", len(shape("c")) == 1 and shape("c") != (0,), "", "be a vector with some entries")
+    (n,) = shape("c")
+    for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
+        absent = [name for name in (A, b) if getattr(lp, name) is None or shape(name) == (0,)]
+        if len(absent) == 2 or (absent and shape(A)[:1] == (0,)):
+            continue
+        for given, missing in (A, b), (b, A):
+            if getattr(lp, missing) is None:
+                raise ValueError(f"{given} has shape {shape(given)}, but {missing} is None")
+        require(A, len(shape(A)) == 2 and shape(A)[1] == n, "c", f"have shape (rows, {n})")
+        require(b, shape(b) == shape(A)[:1], A, f"have shape {shape(A)[:1]}")
+    for bound in "lb", "ub":
+        require(bound, shape(bound) in ((), (n,)), "c", f"be a scalar or have shape ({n},)")
+    require("offset", shape("offset") == (), "", "be a scalar")
+
+
+def _precision(lp: LP) -> np.dtype:
+    """The widest floating type among the arrays, and at least float32."""
+    floats = []
+    for path, leaf in jax.tree.leaves_with_path(lp):
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+        if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+            hint = " (use inf for a missing bound)" if dtype.kind == "O" else ""
+            raise TypeError(f"{path[0].name} must hold real numbers, got {dtype}{hint}")
+        weak = not hasattr(leaf, "dtype") or getattr(leaf, "weak_type", False)
+        if jnp.issubdtype(dtype, jnp.floating) and not weak:
+            floats.append(dtype.itemsize)
+    return jax.dtypes.canonicalize_dtype(np.float32 if 0 < max(floats, default=0) <= 4 else np.float64)
+
+
+def _all_or_none(bound: Any, infinite: float) -> bool | None:
+    """Whether a concrete bound is finite everywhere, or absent everywhere."""
+    if is_traced(bound):
+        return None
+    if (np.asarray(bound) == infinite).all():
+        return False
+    return True if (np.abs(bound) < 1e19).all() else None  # Larger ones may overflow when scaled.
+
+
+def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
+    """`lp` with both blocks present, vectors for bounds and one dtype, and the plan to solve it."""
+    if not isinstance(lp, LP):
+        raise TypeError(f"expected a jaxipm.LP, got {type(lp).__name__}")
+    lp = lp.replace(lb=-np.inf if lp.lb is None else lp.lb, ub=np.inf if lp.ub is None else lp.ub)
+    _check_shapes(lp)
+    n, dtype = len(lp.c), _precision(lp)
+    for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
+        if getattr(lp, b) is None or not len(getattr(lp, b)):
+            lp = lp.replace(**{A: np.zeros((0, n)), b: np.zeros(0)})
+
+    def cast(a: Any) -> Any:
+        with np.errstate(over="ignore"):  # A bound beyond the dtype's range is infinite.
+            return a.astype(dtype) if is_traced(a) else a if isinstance(a, jax.Array) and a.dtype == dtype and not a.weak_type else np.asarray(a, dtype)
+
+    lp = jax.tree.map(cast, lp)
+    lp = lp.replace(lb=lp.lb.reshape(-1) if is_traced(lp.lb) else np.reshape(np.asarray(lp.lb), -1), ub=lp.ub.reshape(-1) if is_traced(lp.ub) else np.reshape(np.asarray(lp.ub), -1))
+
+    compiling = is_traced(jnp.zeros(()) + 0)
+    specialize = compiling or (len(lp.b_ub) + len(lp.b_eq)) * n >= ALWAYS_SPECIALIZE_FROM
+    if backend == "sparse" or (specialize and backend == "auto"):
+        lp = lp.replace(A_ub=_sparsified(lp.A_ub, backend), A_eq=_sparsified(lp.A_eq, backend))
+    layout = Layout.choose(lp.A_eq, lp.A_ub, backend)
+    if not specialize:
+        return lp, Plan(layout, None, None, fixed=True)
+    lower, upper = _all_or_none(lp.lb, -np.inf), _all_or_none(lp.ub, np.inf)
+    fixed = False not in (lower, upper) and (is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any()))
+    return lp, Plan(layout, lower, upper, fixed)
+
+
+def _sparsified(A: Any, backend: str) -> Any:
+    """A concrete matrix that is mostly zeros, as `Sparse`."""
+    if isinstance(A, Sparse) or is_traced(A):
+        return A
+    A = np.asarray(A)
+    return Sparse.from_matrix(A) if backend == "sparse" or np.count_nonzero(A) < DENSE_SHARE * A.size else A

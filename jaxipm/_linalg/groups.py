@@ -1,0 +1,71 @@
+"""Sums over groups of unequal size, laid out once on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm._linalg.lanes import add
+
+SCATTER_COST = 4  # A scattered term costs about this many gathered ones.
+
+Reducer = Callable[[Array, Array], Array]
+Laid = tuple[Any, Any]  # A value per term: the table's, then the overflow's.
+
+
+def rank_in_group(group: np.ndarray) -> np.ndarray:
+    """Each term's position within its group, for sorted `group`."""
+    first = np.flatnonzero(np.diff(group, prepend=-1))
+    return np.arange(len(group)) - np.repeat(first, np.diff(first, append=len(group)))
+
+
+def take(a: Array, indices: np.ndarray) -> Array:
+    """`a[indices]` for indices known to be in range."""
+    if not indices.size:
+        return jnp.zeros(indices.shape + a.shape[1:], a.dtype)
+    return jnp.asarray(a).at[indices.astype(np.uint32)].get(mode="promise_in_bounds")
+
+
+class Groups:
+    """Term `k` belongs to `group[k]`, one of `count` groups.
+
+    The first few terms of each group stand in a padded table, which is a gather and a sum. The
+    overflow of unusually long groups is scattered.
+    """
+
+    def __init__(self, group: np.ndarray, count: int) -> None:
+        self.terms = len(group)
+        order = np.argsort(group, kind="stable")
+        rank = rank_in_group(group[order])
+        width = np.count_nonzero(SCATTER_COST * np.bincount(rank) >= count)
+        if (rank.max(initial=0) + 1 - width) * count <= width * count // 2:
+            width = rank.max(initial=0) + 1  # A little more padding saves the scatter altogether.
+        fits = rank < width
+        self.table = np.full((width, count), self.terms)
+        self.table[rank[fits], group[order[fits]]] = order[fits]
+        self.overflow = order[~fits]
+        self.overflow_group = group[self.overflow]
+
+    def lay_indices(self, indices: np.ndarray) -> Laid:
+        """Arrange an index per term. Padding repeats a neighbour, which is already in cache."""
+        table = np.append(indices, 0)[self.table]
+        return np.where(self.table < self.terms, table, table[:1]), indices[self.overflow]
+
+    def lay(self, values: Array, indices: np.ndarray | None = None) -> Laid:
+        """Arrange `values[indices]`, a value per term, with zeros as padding."""
+        source = np.arange(self.terms) if indices is None else indices
+        padded = jnp.concatenate([values, jnp.zeros((1, *values.shape[1:]), values.dtype)])
+        table = np.append(source, len(values))[self.table]
+        return take(padded, table), take(values, source[self.overflow])
+
+    def reduce(self, terms: Laid, reducer: Reducer = add, neutral: float = 0.0) -> Array:
+        """Each group's sum with `add`, or its maximum with `larger`."""
+        table, overflow = terms
+        result = lax.reduce(table, table.dtype.type(neutral), reducer, (0,))
+        if not len(self.overflow):
+            return result
+        at = result.at[self.overflow_group]
+        scatter = at.add if reducer is add else at.max
+        return scatter(overflow, indices_are_sorted=True, mode="promise_in_bounds")

@@ -1,0 +1,58 @@
+"""Reductions over a block of members.
+
+Inside the solver the last axis of every array runs over the members of a block, its *lanes*, so
+that XLA vectorizes across them. A vector has shape `(k, lanes)` and a scalar `(lanes,)`. What all
+members share has one lane, and broadcasts.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# On CPU, XLA hands plain sums and maxima to a library that is several times slower on these
+# shapes. It does not recognise the two reducers below, and so fuses them with their producers.
+# They use `lax` alone: jaxlib 0.10 crashes on an unused reduction that calls a jitted function.
+
+
+def add(a: Array, b: Array) -> Array:
+    """`a + b`."""
+    return lax.sub(a, lax.neg(b))
+
+
+def larger(a: Array, b: Array) -> Array:
+    """The larger of two numbers. Unlike `maximum`, it may drop a NaN."""
+    return lax.select(lax.gt(a, b), a, b)
+
+
+def total(a: Array, axis: int = 0) -> Array:
+    """Each member's sum."""
+    return lax.reduce(a, a.dtype.type(0), add, (axis,))
+
+
+def largest(a: Array) -> Array:
+    """Each member's largest entry, and at least 0."""
+    return lax.reduce(a, a.dtype.type(0), larger, (0,))
+
+
+def widen(tree: Any, lanes: int) -> Any:
+    """Give every leaf all the lanes, as the state of a loop needs."""
+
+    def leaf(a: Any) -> Array:
+        a = jnp.asarray(a)
+        return jnp.broadcast_to(a.astype(a.dtype), (*a.shape[:-1], lanes))
+
+    return jax.tree.map(leaf, tree)
+
+
+def select(which: Array, new: Any, old: Any) -> Any:
+    """`new` for the members in `which`, `old` for the others."""
+    return jax.tree.map(lambda a, b: jnp.where(which, a, b), new, old)
+
+
+def stack(top: Array, bottom: Array) -> Array:
+    """Concatenate along the first axis."""
+    if not (len(top) and len(bottom)):
+        return top if len(top) else bottom
+    return jnp.concatenate(widen((top, bottom), max(top.shape[-1], bottom.shape[-1])))

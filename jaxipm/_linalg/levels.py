@@ -1,0 +1,70 @@
+"""Sparse elimination on an accelerator: a loop over wide gathers and scatters.
+
+Columns on one level of the elimination tree are independent, so their products run together, in
+chunks of one shape. `V` is laid out as in `tape.py`.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxipm._linalg.groups import rank_in_group, take
+from jaxipm._linalg.symbolic import Structure
+
+
+def _subtract(
+    X: Array, level: np.ndarray, out: np.ndarray, term: Callable[..., Array], *operands: np.ndarray
+) -> Array:
+    """`X[out] -= term(X, *operands)`, level by level."""
+    if not len(level):
+        return X
+    order = np.argsort(level, kind="stable")
+    width = -(-len(level) // len(np.unique(level)))  # The mean, so padding at most doubles the work.
+    place = rank_in_group(level[order]) % width
+    chunk = np.cumsum(place == 0) - 1
+    table = np.zeros((chunk[-1] + 1, 1 + len(operands), width), np.int32)
+    table[:, 0] = len(X)  # Padding lands out of range, and is dropped.
+    table[chunk, :, place] = np.stack([out, *operands], axis=1)[order]
+
+    def step(X: Array, indices: Array) -> tuple[Array, None]:
+        return X.at[indices[0]].add(-term(X, *indices[1:]), mode="drop"), None
+
+    return lax.scan(step, X, table)[0]
+
+
+def eliminate(s: Structure, V: Array, size: Array, pivot: Callable[[Array, Array], Array]) -> Array:
+    """Factor the head's columns, and subtract them from the tail. `size` is by position."""
+
+    def term(V: Array, left: Array, right: Array, diagonal: Array, j: Array) -> Array:
+        return V[left] / pivot(V[diagonal], size[j]) * V[right]
+
+    j = s.cols[s.left]
+    V = _subtract(V, s.levels[j], s.target, term, s.left, s.right, s.diagonal[j], j)
+    diagonal = s.diagonal[: s.head]
+    inverse = 1 / jnp.sqrt(pivot(take(V, diagonal), size[: s.head]))
+    return V.at[s.below].multiply(take(inverse, s.cols[s.below])).at[diagonal].set(inverse)
+
+
+def _substitute(s: Structure, V: Array, X: Array, sign: int, out: np.ndarray, known: np.ndarray) -> Array:
+    def term(X: Array, slot: Array, diagonal: Array, known: Array) -> Array:
+        return V[slot] * V[diagonal] * X[known]
+
+    j = s.cols[s.below]
+    level = (sign * s.levels[j]) - (sign * s.levels[j]).min(initial=0)
+    return _subtract(X, level, s.order[out], term, s.below, s.diagonal[j], s.order[known])
+
+
+def _divide(s: Structure, V: Array, X: Array) -> Array:
+    return X.at[s.order[: s.head]].multiply(take(V, s.diagonal[: s.head]))
+
+
+def forward(s: Structure, V: Array, X: Array) -> Array:
+    """Solve with the head of `L`."""
+    return _divide(s, V, _substitute(s, V, X, 1, s.rows[s.below], s.cols[s.below]))
+
+
+def backward(s: Structure, V: Array, X: Array) -> Array:
+    """Solve with the head of `Lᵀ`."""
+    return _substitute(s, V, _divide(s, V, X), -1, s.cols[s.below], s.rows[s.below])

@@ -1,0 +1,104 @@
+"""Elimination orders for a symmetric pattern, and what each would cost. Runs on the host."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spilu
+
+BYTES_PER_DENSE_ENTRY = 24  # The matrix, its factor and a retry's copy, in float64.
+
+
+@dataclass(frozen=True)
+class Tree:
+    """An elimination order and its tree. All but `order` is indexed by position in the order.
+
+    Attributes:
+        order: The row eliminated at each position.
+        counts: Entries below the diagonal in each column of the factor.
+        levels: Each column's height above the leaves. Columns of one level are independent.
+    """
+
+    order: np.ndarray
+    counts: np.ndarray
+    levels: np.ndarray
+
+
+def minimum_degree(graph: sp.csr_array) -> np.ndarray:
+    """SuperLU's multiple minimum degree order, read from a factorization that drops everything."""
+    dominant = sp.csc_matrix(graph + sp.diags_array(1e3 * (1.0 + np.diff(graph.indptr))))
+    dominant.indices, dominant.indptr = dominant.indices.astype("i"), dominant.indptr.astype("i")
+    options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
+    dropped = spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A", options=options)
+    return np.argsort(dropped.perm_c)
+
+
+def dissection(graph: sp.csr_array) -> np.ndarray:
+    """Nested dissection by breadth-first layers: every other layer, then every other of the rest.
+
+    A banded matrix gets a tree of logarithmic depth, where minimum degree gives a chain.
+    """
+    _, component = csgraph.connected_components(graph, directed=False)
+    layer = np.zeros(len(component))
+    for _ in range(2):  # The second search starts from the far end of the first.
+        far_first = np.argsort(-layer, kind="stable")
+        roots = far_first[np.unique(component[far_first], return_index=True)[1]]
+        layer = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
+    number = layer.astype(np.int64) + 1
+    return np.argsort(number & -number, kind="stable")
+
+
+def columns(graph: sp.csr_array, order: np.ndarray) -> Iterator[tuple[set[int], int]]:
+    """The rows below the diagonal in each column of the factor, and its parent or -1.
+
+    A column is its own entries joined with its children's. Each set is reused by the parent.
+    """
+    below = sp.triu(graph[order][:, order], k=1, format="csr")
+    starts, indices = below.indptr.tolist(), below.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    for j in range(len(order)):
+        rows = inherited.pop(j, set())
+        rows.discard(j)
+        rows.update(indices[starts[j] : starts[j + 1]])
+        parent = min(rows, default=-1)
+        yield rows, parent
+        if rows:
+            smaller, bigger = sorted((rows, inherited.get(parent, set())), key=len)
+            bigger |= smaller
+            inherited[parent] = bigger
+
+
+def elimination_tree(graph: sp.csr_array, order: np.ndarray) -> Tree:
+    """The tree of `order`, rearranged without more fill so that the long columns come last."""
+    size, most = len(order), memory()
+    counts, levels, heaviest = [0] * size, [0] * size, [0] * size
+    for j, (rows, parent) in enumerate(columns(graph, order)):
+        counts[j] = len(rows)
+        if BYTES_PER_DENSE_ENTRY * len(rows) ** 2 > most:
+            require_memory(BYTES_PER_DENSE_ENTRY * len(rows) ** 2, size)
+        heaviest[j] = max(heaviest[j], len(rows))
+        if rows:
+            levels[parent] = max(levels[parent], levels[j] + 1)
+            heaviest[parent] = max(heaviest[parent], heaviest[j])
+    moved = np.argsort(heaviest, kind="stable")
+    return Tree(order[moved], np.array(counts, np.int64)[moved], np.array(levels, np.int64)[moved])
+
+
+def memory() -> float:
+    """This machine's memory in bytes, or infinity where the system does not say."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return np.inf
+
+
+def require_memory(needed: float, size: int) -> None:
+    """Refuse a factorization that cannot fit, before anything is allocated for it."""
+    if needed > memory():
+        raise MemoryError(
+            f"factoring this problem's {size:,} x {size:,} normal matrix needs at least "
+            f"{needed / 1e9:,.1f} GB, and this machine has {memory() / 1e9:,.1f} GB"
+        )
