@@ -1,6 +1,7 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
 from jaxipm import methods
+from jaxipm._convex import BarrierSolution, barrier_minimize
 from jaxipm._mps import Model, MPSError, read_mps
 from jaxipm._problem import LP
 from jaxipm._solution import Certificate, History, Residuals, Solution, SolveError, Status
@@ -9,6 +10,7 @@ from jaxipm._sparse import Sparse
 
 __all__ = [
     "LP",
+    "BarrierSolution",
     "Certificate",
     "History",
     "MPSError",
@@ -18,6 +20,7 @@ __all__ = [
     "SolveError",
     "Sparse",
     "Status",
+    "barrier_minimize",
     "methods",
     "read_mps",
     "solve",

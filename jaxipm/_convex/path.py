@@ -7,7 +7,7 @@ every subproblem a minimizer, also where the barrier alone would push `x` away f
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,15 @@ from jaxipm._pytree import record
 from jaxipm._solution import Status
 
 RUNNING = -1
-# μ falls tenfold at each centred point; the number of steps is flat around this value.
+# μ falls tenfold at each centred point, the usual choice for a long-step method.
 CUT = 0.1
 # Centred means a Newton decrement below 1/2, where a full step is safe for a log barrier.
 CENTRED = 0.25
-# Too small a first μ makes Newton crawl along the boundary, and too large a one costs a step per
-# decade. So μ may grow by this factor at each step until the first centred point.
-GROWTH = 3.0
+# Where μ is too small for the distance left, Newton crawls along a curved boundary. So μ goes back
+# up after this many steps without a centred point; each time, the allowance grows by as many.
+PATIENCE = 8
+# The tether starts to matter at about 1/√WEIGHT times the size of the start.
+WEIGHT = 1e-4
 # Armijo's share of the predicted decrease; small, so that full steps pass.
 DECREASE = 0.01
 # This many steps that cannot move `x` mean that rounding has the last word.
@@ -45,12 +47,20 @@ class Model:
     decrement: Array  # The decrease that the Newton step predicts, doubled.
 
 
+class Verdict(NamedTuple):
+    """What a phase makes of a point."""
+
+    status: Array
+    error: Array  # Ranks the points, in case none ends the phase.
+    low_enough: Array  # Whether this μ will do, so that only centring is left.
+
+
 @dataclasses.dataclass(frozen=True)
 class Path:
     """One phase's problem."""
 
     evaluate: Callable[[Array], tuple[Array, Array, Array]]  # x -> f, P, g
-    judge: Callable[[Point, Model], tuple[Array, Array]]  # -> a status, and an error to rank by
+    judge: Callable[[Point, Model], Verdict]
     A: Array
     b: Array
     kept: Array
@@ -75,7 +85,8 @@ class State:
     x: Array
     mu: Array
     weight: Array
-    growing: Array
+    age: Array  # Steps since μ last changed.
+    raises: Array
     stalls: Array
     nit: Array
     status: Array
@@ -83,49 +94,50 @@ class State:
     error: Array
 
 
-def follow(
-    path: Path, x: Array, mu: Array, *, growing: bool, status: Array, nit: Array, max_iter: Any
-) -> State:
+def follow(path: Path, x: Array, mu: Array, status: Array, nit: Array, max_iter: int) -> State:
     """Follow the path from a strictly feasible `x`, if `status` is `RUNNING`."""
     start = Point(x, jnp.zeros_like(path.evaluate(x)[2]), jnp.zeros_like(path.b))
-    one = jnp.ones_like(mu)
-    state = State(x, mu, one, jnp.array(growing), 0 * nit, nit, status, start, jnp.inf * one)
+    zero, one = jnp.zeros_like(nit), jnp.ones_like(mu)
+    state = State(x, mu, WEIGHT * one, zero, zero, zero, nit, status, start, jnp.inf * one)
     return lax.while_loop(lambda s: s.status == RUNNING, lambda s: step(path, s, max_iter), state)
 
 
-def step(path: Path, state: State, max_iter: Any) -> State:
+def step(path: Path, state: State, max_iter: int) -> State:
     """Judge the current point, lower `μ` if it is centred, and take one damped Newton step."""
     x, mu = state.x, state.mu
     eps = jnp.finfo(x.dtype).eps
     point, model, centring, tangent = newton(path, x, mu, state.weight)
-    status, error = path.judge(point, model)
+    status, error, low_enough = path.judge(point, model)
     better = (status != RUNNING) | (error < state.error)
     best, error = select(better, (point, error), (state.best, state.error))
 
     level = jnp.max(path.multipliers(model.g, mu) * -model.g) if model.g.size else mu
     centred = model.decrement <= CENTRED * level
-    direction = jnp.where(centred, centring + (1 - CUT) * tangent, centring)
-    mu = jnp.where(centred, CUT * mu, mu)
+    cut = centred & (~low_enough | (state.age >= PATIENCE))
+    direction = jnp.where(cut, centring + (1 - CUT) * tangent, centring)
+    mu = jnp.where(cut, CUT * mu, mu)
     x = line_search(path, x, direction, point.nu, mu, state.weight)
 
     stalled = ~centred & jnp.all(jnp.abs(x - state.x) <= ROUNDING * eps * jnp.abs(x))
-    growing = state.growing & ~centred & ~stalled
-    mu *= jnp.where(stalled, CUT, jnp.where(growing, GROWTH, 1))
+    crawling = ~centred & ~stalled & (state.age >= PATIENCE * (state.raises + 1))
+    mu *= jnp.where(stalled, CUT, jnp.where(crawling, 1 / CUT, 1))
+    age = jnp.where(cut | stalled | crawling, 0, state.age + 1)
     # Far from the start the tether is slackened, so that it never weighs much more than the
-    # barrier, whose push on `x` is worth at most one μ per inequality.
-    slackened = 1 / (1 + path.evaluate(x)[1] / (model.g.size + 1))
-    weight = jnp.where(centred, slackened, state.weight)
+    # barrier, whose push on `x` is worth at most one μ per inequality. Raising μ leaves it as is.
+    tether = path.evaluate(x)[1]
+    slackened = 1 / (1 / WEIGHT + tether / (model.g.size + 1))
+    weight = jnp.where(cut, slackened, state.weight * jnp.where(crawling, CUT, 1))
 
     stalls = state.stalls + stalled
-    hopeless = (stalls > STALLS) | (mu < path.mu_min)
+    diverged = crawling & (tether > eps**-1.5)  # Three quarters of the start's digits are gone.
+    hopeless = diverged | (stalls > STALLS) | (mu < path.mu_min)
     status = first_of(
         (status != RUNNING, status),
         (state.nit >= max_iter, Status.ITERATION_LIMIT),
         (hopeless, Status.NUMERICAL_ERROR),
     )
-    return State(
-        x, mu, weight, growing, stalls, state.nit + (status == RUNNING), status, best, error
-    )
+    nit = state.nit + (status == RUNNING)
+    return State(x, mu, weight, age, state.raises + crawling, stalls, nit, status, best, error)
 
 
 def newton(path: Path, x: Array, mu: Array, weight: Array) -> tuple[Point, Model, Array, Array]:

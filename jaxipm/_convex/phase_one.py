@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._convex.linalg import ROUNDING
-from jaxipm._convex.path import Model, Path, first_of, follow
+from jaxipm._convex.path import WEIGHT, Model, Path, Verdict, first_of, follow
 from jaxipm._convex.problem import Point, Problem
 from jaxipm._solution import Status
 
@@ -37,17 +37,18 @@ def find_interior(
 
     def evaluate(z: Array) -> tuple[Array, Array, Array]:
         x, tau = z[:-1], z[-1]
-        # The objective's excess over its tangent plane joins the tether, so that a start in its
-        # domain stays there. Outside, the inner `where` keeps NaN out of the derivatives.
+        # The objective's excess over its tangent plane joins the tether, at full weight, so that a
+        # start in its domain stays well inside. Outside, `y` keeps NaN out of the derivatives.
         y = jnp.where(in_domain, x, x0)
         excess = (problem(y)[0] - f0 - gradient @ (y - x0)) / (1 + jnp.abs(f0) + variation)
         distance = jnp.sum(((x - x0) / size) ** 2) + (tau - 1) ** 2
-        return tau, distance / 2 + jnp.where(in_domain, excess, 0), problem(x)[1] - tau * w
+        return tau, distance / 2 + jnp.where(in_domain, excess / WEIGHT, 0), problem(x)[1] - tau * w
 
-    def judge(point: Point, model: Model) -> tuple[Array, Array]:
+    def judge(point: Point, model: Model) -> Verdict:
         x, tau = point.x[:-1], point.x[-1]
         refuted = _refutes(problem, Point(x, point.lam, point.nu), model, model.g + tau * w)
-        return first_of((tau <= 0, Status.OPTIMAL), (refuted, Status.INFEASIBLE)), tau
+        status = first_of((tau <= 0, Status.OPTIMAL), (refuted, Status.INFEASIBLE))
+        return Verdict(status, tau, low_enough=jnp.array(False))
 
     valid = jnp.isfinite(jnp.concatenate([x0, g0, reach, r])).all()
     on_plane = jnp.abs(r) <= ROUNDING * eps * (jnp.abs(A) @ jnp.abs(x0))
@@ -60,7 +61,7 @@ def find_interior(
     path = Path(evaluate, judge, jnp.column_stack([A, -r]), b, kept, eps**2, floor=floor)
     mu = jnp.array(1 / (g0.size + 2), x0.dtype)  # The gap to close is 1.
     z, nit = jnp.append(x0, 1), jnp.array(0, jnp.int32)
-    end = follow(path, z, mu, growing=False, status=status, nit=nit, max_iter=max_iter)
+    end = follow(path, z, mu, status, nit, max_iter)
     return end.best.x[:-1], end.status, end.nit
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._convex.linalg import ROUNDING, one_at_a_time
-from jaxipm._convex.path import Model, Path, first_of, follow
+from jaxipm._convex.path import Model, Path, Verdict, first_of, follow
 from jaxipm._convex.problem import Point, Problem
 from jaxipm._solution import Status
 
@@ -35,7 +35,7 @@ def descend(
         f, g = problem(x)
         return f, jnp.sum(((x - x0) / size) ** 2) / 2, g
 
-    def judge(point: Point, model: Model) -> tuple[Array, Array]:
+    def judge(point: Point, model: Model) -> Verdict:
         x, lam, nu = point.x, point.lam, point.nu
         # A constant added to the objective must not loosen the test.
         scale = unit + jnp.minimum(jnp.abs(model.f), jnp.abs(model.gradient) @ jnp.abs(x))
@@ -47,7 +47,9 @@ def descend(
         limit = jnp.maximum(tol**0.5 * unit, tol * gradient.max())
         dual -= jnp.minimum(ROUNDING * eps * terms, limit)
         error = jnp.max(jnp.hstack([gap / scale, primal, dual * (1 + jnp.abs(x)) / scale]))
-        return first_of((error <= tol, Status.OPTIMAL)), error
+        # What centring cannot remove may take half of the tolerance.
+        bias = jnp.maximum(gap, jnp.max(jnp.abs(model.pull) * (1 + jnp.abs(x)))) / scale
+        return Verdict(first_of((error <= tol, Status.OPTIMAL)), error, bias <= tol / 2)
 
     mu = (gradient @ size + unit) / (g0.size + 1)  # A guess of the gap, shared out.
     c = (-g0 / mu) ** (power - 1)  # Each inequality starts with the same `λs`, whatever its units.
@@ -55,7 +57,7 @@ def descend(
         (status != Status.OPTIMAL.value, status), (~jnp.isfinite(f0 + mu), Status.INVALID_DATA)
     )
     path = Path(evaluate, judge, A, b, kept, eps**2 * unit, power, c)
-    end = follow(path, x0, mu, growing=True, status=status, nit=nit, max_iter=max_iter)
+    end = follow(path, x0, mu, status, nit, max_iter)
 
     ridge = tol * unit / (1 + jnp.abs(end.best.x)) ** 2
     saddle = (end.status == Status.OPTIMAL.value) & ~_is_convex(problem, end.best, ridge)
