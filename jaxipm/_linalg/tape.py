@@ -73,8 +73,12 @@ def _play(tape: Array, start: Array, stop: Array, X: Array, V: Array | None = No
 
 
 def _native(function: Callable[..., Array], *args: Array) -> Array:
-    """Compile `function`, loops and all, into one kernel, so that no step is dispatched."""
-    result = jax.jit(function)(*args)
+    """Compile `function`, loops and all, into one kernel, so that no step is dispatched.
+
+    XLA aborts if such a kernel has an unused parameter, so `function` must read every argument,
+    and the barrier keeps XLA from moving constant ones inside.
+    """
+    result = jax.jit(function)(*lax.optimization_barrier(args))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -116,6 +120,8 @@ def eliminate(s: Structure, V: Array, size: Array, pivot: Callable[[Array, Array
 
 
 def _substitute(tape: np.ndarray, V: Array, X: Array) -> Array:
+    if len(tape) == 1:
+        return X
     start, stop = np.uint32(0), np.uint32(len(tape) - 1)
     return _native(lambda tape, V, X: _play(tape, start, stop, X, V), tape, V, X)
 
