@@ -53,7 +53,8 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
 
     def by_leaves(moved: dict[int, Array]) -> tuple[Array, Array]:
-        return conditions(tree.unflatten([moved.get(i, v) for i, v in enumerate(leaves)]), z)
+        merged = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return conditions(jax.tree.unflatten(tree, merged), z)
 
     # The envelope theorem: the optimum moves as the Lagrangian does, with no linear solve.
     _, (change, dfun) = jax.jvp(by_leaves, ({i: leaves[i] for i in moving},), (moving,))

@@ -11,6 +11,9 @@ from jax import Array, lax
 EQUILIBRATION_PASSES = 4
 # What a short computation may lose, in units of the machine epsilon.
 ROUNDING = 8
+# The pivot is the first row this near the largest. Multiples of one row tie, and if rounding broke
+# the tie their multipliers would jump between neighbouring problems.
+PIVOT_SHARE = 0.6
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -87,7 +90,7 @@ def independent_rows(A: Array, b: Array) -> tuple[Array, Array]:
         A, b, size, kept = state
         norms = jnp.linalg.norm(A, axis=1)
         norms = jnp.where(kept | (norms <= noise), 0, norms)
-        i = jnp.argmax(norms)
+        i = jnp.argmax(norms >= PIVOT_SHARE * norms.max())
         found = norms[i] > 0
         shares = jnp.where(found, A @ A[i] / norms[i] ** 2, 0)
         size = jnp.maximum(size, jnp.abs(shares) * size[i])

@@ -1,6 +1,5 @@
 """The public function and its result."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, Literal
@@ -113,7 +112,7 @@ def barrier_minimize(
         return _minimize(problem, x0, POWERS[barrier], tol, max_iter)
 
 
-@functools.partial(jax.jit, static_argnames="power")
+@jax.jit
 def _minimize(
     problem: Problem, x0: Array, power: int, tol: float, max_iter: int
 ) -> BarrierSolution:

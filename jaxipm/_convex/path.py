@@ -1,8 +1,8 @@
 """Damped Newton steps on `f + μ w P + G` with `A x = b`, for a falling sequence of `μ`.
 
 With the slacks `s = -g`, the barrier `G` is `-μ Σ log s` (power 1) or `μ² Σ c/s` (power 2), so the
-multipliers are `λ = c (μ/s)^power`. The tether `P` grows with the distance from the start. It gives
-every subproblem a minimizer, also where the barrier alone would push `x` away for ever.
+multipliers `λ` are `μ/s` or `c (μ/s)²`. The tether `P` grows with the distance from the start. It
+gives every subproblem a minimizer, also where the barrier alone would push `x` away for ever.
 """
 
 import dataclasses
@@ -70,11 +70,11 @@ class Path:
     floor: Array | float = -jnp.inf  # Steps stop exactly here; it has no barrier.
 
     def multipliers(self, g: Array, mu: Array) -> Array:
-        return self.c * (mu / -g) * (mu / -g) ** (self.power - 1)
+        return mu / -g * jnp.where(self.power == 1, 1, self.c * mu / -g)
 
     def merit(self, x: Array, mu: Array, weight: Array) -> Array:
         f, tether, g = self.evaluate(x)
-        barrier = -mu * jnp.log(-g) if self.power == 1 else self.c * mu * (mu / -g)
+        barrier = mu * jnp.where(self.power == 1, -jnp.log(-g), self.c * mu / -g)
         return jnp.where(jnp.all(g < 0), f + mu * weight * tether + barrier.sum(), jnp.nan)
 
 

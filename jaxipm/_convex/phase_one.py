@@ -22,7 +22,7 @@ CLEAR = 0.1
 def find_interior(
     problem: Problem, x0: Array, kept: Array, contradictory: Array, max_iter: int
 ) -> tuple[Array, Array, Array]:
-    """Return a point, a status that is `OPTIMAL` if it is strictly feasible, and the steps taken."""
+    """Return a point, a status that is `OPTIMAL` if it is strictly feasible, and `nit`."""
     A, b = problem.A, problem.b
     eps = jnp.finfo(x0.dtype).eps
     size = 1 + jnp.abs(x0)

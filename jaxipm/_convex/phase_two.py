@@ -52,7 +52,7 @@ def descend(
         return Verdict(first_of((error <= tol, Status.OPTIMAL)), error, bias <= tol / 2)
 
     mu = (gradient @ size + unit) / (g0.size + 1)  # A guess of the gap, shared out.
-    c = (-g0 / mu) ** (power - 1)  # Each inequality starts with the same `λs`, whatever its units.
+    c = -g0 / mu  # The inverse barrier starts with equal `λs`, whatever the units of each row.
     status = first_of(
         (status != Status.OPTIMAL.value, status), (~jnp.isfinite(f0 + mu), Status.INVALID_DATA)
     )
