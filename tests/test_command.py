@@ -253,6 +253,15 @@ def test_ctrl_c_ends_the_process_without_a_traceback():
     assert "status" not in out
 
 
+def test_ctrl_c_while_jax_is_imported(monkeypatch):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    with start() as process:
+        next(line for line in process.stderr if "jaxlib" in line)
+        process.send_signal(signal.SIGINT)
+        assert "KeyboardInterrupt" not in process.stderr.read()
+    assert process.returncode == -signal.SIGINT
+
+
 def test_a_closed_pipe_is_no_error():
     with start() as process:
         process.stdout.close()

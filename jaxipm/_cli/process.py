@@ -1,17 +1,15 @@
-"""The command as a process: signals, messages, exit codes and JAX's configuration."""
+"""The command as a process: messages, exit codes and JAX's configuration."""
 
-import contextlib
 import io
 import os
-import signal
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 
+from jaxipm._cli.interrupt import prompt_interrupt
 from jaxipm._mps import MPSError
 
 EXIT_FAILURE = 1
@@ -29,7 +27,7 @@ def run(command: Callable[[], int]) -> int:
     """The command's exit code, with warnings and the user's mistakes as one line each."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # Live in a pipe too, and in any encoding.
         sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
-    with _prompt_interrupt(), warnings.catch_warnings():
+    with prompt_interrupt(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
         try:
             return command()
@@ -48,22 +46,6 @@ def run(command: Callable[[], int]) -> int:
 
 def _tell(level: str, message: object) -> None:
     print(f"jaxipm: {level}: {message}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def _prompt_interrupt() -> Iterator[None]:
-    """Let Ctrl-C end the process at once. Python's handler would wait for XLA to return."""
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def configure_jax() -> None:
