@@ -21,6 +21,9 @@ from jax.interpreters import batching, mlir
 
 from jaxipm import _sharding
 
+# XLA does the set-up of constant data while it compiles: a gain, unless the data is large.
+LARGEST_FOLDED = 10_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
@@ -47,10 +50,16 @@ def call(kernel: Kernel, arguments: Any, result: Any) -> Any:
     shapes, result_tree = jax.tree.flatten(result)
     # A zero that depends on every argument. JAX works out its type, so it has exactly the batch's
     # axes and sharding, which the results then copy.
-    marker = sum(jnp.ravel(leaf)[:0].astype(jnp.int32).sum(dtype=jnp.int32) for leaf in leaves)
+    marker = _zero([leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)])
     shapes = tuple((tuple(s.shape), np.dtype(s.dtype)) for s in shapes)
     outputs = _members_p.bind(marker, *leaves, kernel=kernel, tree=tree, shapes=shapes)
     return jax.tree.unflatten(result_tree, outputs)
+
+
+@jax.jit
+def _zero(arrays: list[Array]) -> Array:
+    empty = (jnp.ravel(lax.stop_gradient(a))[:0].astype(jnp.int32) for a in arrays)
+    return sum((a.sum(dtype=jnp.int32) for a in empty), jnp.int32(0))
 
 
 def _in_blocks(batch: tuple[int, ...], leaves: Sequence[Array], *, kernel: Kernel, tree: Any, shapes: Any, whole: bool) -> list[Array]:
@@ -59,8 +68,7 @@ def _in_blocks(batch: tuple[int, ...], leaves: Sequence[Array], *, kernel: Kerne
     outputs = [jnp.zeros((size, *shape), dtype) for shape, dtype in shapes]
     shared = [math.prod(leaf.shape[:axes]) == 1 for leaf in leaves]
     lanes = size if whole else min(size, kernel.width(*kernel.static, tree.unflatten(shared)))
-    # XLA would otherwise evaluate the set-up of constant data itself, slowly, while compiling.
-    leaves = lax.optimization_barrier(list(leaves))
+    leaves = [lax.optimization_barrier(a) if a.size > LARGEST_FOLDED else a for a in leaves]
 
     def members(leaf: Array, start: Array | int) -> Array:
         own = leaf.shape[:axes]

@@ -66,6 +66,7 @@ def _finite(tree: Any) -> Any:
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), tree)
 
 
+@jax.jit
 def objective(lp: LP, x: Array, status: Array) -> Array:
     """`c @ x + offset`, or what stands for it where there is no point."""
     worst = -jnp.inf if lp.maximize else jnp.inf
@@ -99,7 +100,7 @@ def attach(solve: LinearSolve, lp: LP, mu: Array | None, u: Unknowns, outcome: O
 @functools.partial(attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
     (lp, mu, _, outcome), (d, dmu, _, _) = primals, tangents
-    u = attach(solve, *primals)
+    u, lp = attach(solve, *primals), jax.tree.map(jnp.asarray, lp)
     sense, keep, m_eq = -1 if lp.maximize else 1, has_point(outcome.status), len(u.y_eq)
     y, zeros = jnp.concatenate([u.y_eq, u.y_ub]), jnp.zeros_like(u.x)
     fixed = zeros + (lp.lb == lp.ub) > 0

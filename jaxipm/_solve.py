@@ -85,7 +85,7 @@ def solve(
     if live:
         one_lane = jax.tree.map(lambda a: a[..., None], request)
         outcome = solve_block(settings, one_lane, 1, False, loop.watched(_table.print_row))
-        return _differentiable(settings, batching, request, jax.tree.map(lambda a: np.asarray(a)[..., 0], outcome))
+        return _differentiable(settings, batching, request, jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[..., 0]), outcome))
     solution = _solve(settings, batching, request)
     if verbose:
         jax.debug.callback(_table.print_history, solution.history, solution.nit)
@@ -104,8 +104,8 @@ def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, st
     if is_traced(tol) or np.ndim(tol) or isinstance(tol, str) or not 0 < tol < np.inf:
         raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
     max_iter = method.max_iter(m_ub + 2 * n, float(tol)) if max_iter is None else max_iter
-    if not isinstance(max_iter, numbers.Integral) or max_iter < 0:
-        raise ValueError(f"max_iter must be a nonnegative integer that is not traced, got {max_iter!r}")
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 1:
+        raise ValueError(f"max_iter must be a positive integer that is not traced, got {max_iter!r}")
 
     def array(a: Any) -> Any:
         return a.astype(dtype) if is_traced(a) else np.asarray(a, dtype)
@@ -126,14 +126,14 @@ def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, st
     return Request(lp, array(tol), np.asarray(min(int(max_iter), 2**31 - 2), np.int32), smoothing, start)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve(settings: Settings, batching: str, request: Request) -> Solution:
+    """Not under a `jit` of its own, which each eager transformation would compile anew."""
     kernel = _batching.Kernel(solve_block, _solve_lanes, (settings,), batching)
-    outcome = _batching.call(kernel, lax.stop_gradient(request), _outcome_shapes(settings, request))
+    fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, request)
+    outcome = _batching.call(kernel, fixed, _outcome_shapes(settings, request))
     return _differentiable(settings, batching, request, outcome)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _differentiable(settings: Settings, batching: str, request: Request, outcome: Outcome) -> Solution:
     """Give the numbers of an outcome their derivatives by the request."""
     lp, mu, u = request.lp, request.smoothing, outcome.unknowns

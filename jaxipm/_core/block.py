@@ -130,7 +130,8 @@ def _centre(
 
     arrived = own.verdict.kind == SOLVED
     stage = jnp.where(arrived, WARM if settings.straight_through else DONE, jnp.maximum(run.stage, COLD))
-    task = dataclasses.replace(task, start=own.verdict.best if settings.straight_through else None)
+    centre = dataclasses.replace(own.verdict.best, s=form.slacks(own.verdict.best.x))
+    task = dataclasses.replace(task, start=centre if settings.straight_through else None)
     return task, Run(stage, own.nit, run.verdict, kept), own.verdict
 
 
@@ -175,9 +176,9 @@ def _finish(
     keep, p = has_point(status), verdict.best
 
     if centred is None or smoothing is None:
-        active = p.z.map(jnp.greater, p.s)
+        active = p.z.map(jnp.greater, form.slacks(p.x))
     else:
-        gap = (centred.best.s * centred.best.z).sum() * form.scales.primal * form.scales.dual
+        gap = abs(form.slacks(centred.best.x) * centred.best.z).sum() * form.scales.primal * form.scales.dual
         mu = jnp.where(smoothing > 0, smoothing, gap / jnp.maximum(form.pairs, 1))
         centre = _unknowns(form, centred, keep) if settings.straight_through else None
 

@@ -46,15 +46,17 @@ def sides(errors: Residual) -> tuple[Array, Array]:
 
 def _relative(form: Form, state: State, weights: Residual, size: Array) -> Residuals:
     p = state.point
-    primal, dual = sides(abs(state.residual) * weights)
-    between_objectives = state.gap + state.residual.dot(p)
+    e = abs(state.residual) * weights
+    # A method that lets s or z turn negative must not pass for optimal.
+    slack = e.slack.map(jnp.maximum, -p.s.map(jnp.minimum, p.z) * weights.slack)
+    primal, dual = sides(Residual(e.dual, e.equal, slack))
     if form.smoothing is None:
-        gap = jnp.maximum(jnp.abs(between_objectives), state.gap) / size
+        gap = jnp.maximum(jnp.abs(state.spread), state.gap) / size
     else:
         off_path: Pairs = abs(form.masked(p.s * p.z * (1 / form.smoothing) - 1))
         gap = off_path.max()
     # Maxima may drop a NaN, but this sum touches every number of the state.
-    sound = jnp.isfinite(between_objectives) & ((-p.s).map(jnp.maximum, -p.z).max() <= 0)
+    sound = jnp.isfinite(state.spread)
     return Residuals(*(jnp.where(sound, e, jnp.inf) for e in (primal, dual, gap)))
 
 

@@ -86,8 +86,7 @@ class Form:
         ub = jnp.full((n, 1), jnp.inf, dtype) if plan.upper is False else lp.ub / cols
         primal = typical_size((b_eq, b_ub), (lb, ub)) if plan.scale else one
         dual = typical_size((c,)) if plan.scale else one
-        c, b = c * (1 / dual), b_eq * (1 / primal)
-        b_ub, lb, ub = (v * (1 / primal) for v in (b_ub, lb, ub))
+        c, b, b_ub, lb, ub = c / dual, b_eq / primal, b_ub / primal, lb / primal, ub / primal
 
         fixed = lb == ub if plan.fixed else jnp.zeros((n, 1), bool)
 
@@ -153,6 +152,10 @@ class Form:
         """A bound's part of `Pairs` with a row for each variable, also if it has none."""
         return bounds if len(bounds) else jnp.zeros((len(self.c), 1), bounds.dtype)
 
+    def slacks(self, x: Array) -> Pairs:
+        """`h - G x`, and 1 where the inequality is off."""
+        return self.masked(self.h - self.apply(x)[1], 1)
+
     def residual(self, p: Point) -> Residual:
         """How far `p` is from satisfying the linear equations."""
         Ex, Gx = self.apply(p.x)
@@ -182,4 +185,4 @@ class Form:
         x = jnp.where(self.fixed, self.lb, x / (s.cols * s.primal))
         z = Pairs(rows[m_eq:] * y_ub, bounds * z_lb, -bounds * z_ub)
         z = jax.tree.map(lambda z, on: z[: len(on)], z, self.on)
-        return Point(x, rows[:m_eq] * y_eq, self.masked(self.h - self.apply(x)[1], 1), self.masked(z))
+        return Point(x, rows[:m_eq] * y_eq, self.slacks(x), self.masked(z))

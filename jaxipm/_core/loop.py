@@ -19,13 +19,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._core import history
+from jaxipm._core.errors import measure
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point
 from jaxipm._core.verdict import FARKAS, RAY, SOLVED, Verdict, judge
 from jaxipm._linalg.lanes import select, widen
 from jaxipm._pytree import record, static
-from jaxipm._solution import History
+from jaxipm._solution import History, Residuals
 
 WARM, COLD, PROBE, DONE = range(4)
 
@@ -63,32 +64,32 @@ def _form(task: Task, run: Run) -> Form:
     return task.form.replace(c=jnp.where(run.stage == PROBE, 0, task.form.c))
 
 
-def _observe(task: Task, form: Form, run: Run, state: State, first: bool) -> Run:
-    state, live = widen(state, form.lanes), ~run.verdict.over
-    nit = run.nit if first else run.nit + live
-    verdict, errors = judge(form, state, run.verdict, run.stage == PROBE, task.method.patience, first)
-    verdict = verdict.replace(over=verdict.over | (nit >= task.max_iter))
+def _noted(task: Task, run: Run, state: State, errors: Residuals, which: Array) -> Run:
+    """`run` at `state`, which enters the history of the members in `which`."""
     row, kept = history.entry(task.form, state, errors, task.offset), run.history
-    if kept is not None:
-        kept = history.write(kept, row, nit, live & (nit == 0) if first else live)
-    return Run(run.stage, nit, verdict, kept, state, row)
+    kept = None if kept is None else history.write(kept, row, run.nit, which)
+    return run.replace(state=state, history=kept, latest=row)
 
 
 def begin(task: Task, run: Run) -> tuple[Form, Run]:
     """Start the next attempt of every member that has one left."""
-    form = _form(task, run)
+    form, live = _form(task, run), (run.stage != DONE) & (run.nit < task.max_iter)
     state = task.method.init(form, None)
     if task.start is not None:
         state = select(run.stage == WARM, task.method.init(form, task.start), state)
-    run = run.replace(verdict=run.verdict.reopened(run.stage != DONE))
-    return form, _observe(task, form, run, state, first=True)
+    state, run = widen(state, form.lanes), run.replace(verdict=run.verdict.reopened(live))
+    return form, _noted(task, run, state, measure(form, state), live & (run.nit == 0))
 
 
 def advance(task: Task, form: Form, run: Run) -> Run:
     """One iteration. Members that are done need no accuracy, so they cause no refinement."""
     assert run.state is not None
-    needs = form.replace(tol=jnp.where(run.verdict.over, jnp.inf, form.tol))
-    return _observe(task, form, run, task.method.step(needs, run.state), first=False)
+    live = ~run.verdict.over
+    state = task.method.step(form.replace(tol=jnp.where(live, form.tol, jnp.inf)), run.state)
+    state, nit = widen(state, form.lanes), run.nit + live
+    verdict, errors = judge(form, state, run.verdict, run.stage == PROBE, task.method.patience)
+    verdict = verdict.replace(over=verdict.over | (nit >= task.max_iter))
+    return _noted(task, run.replace(nit=nit, verdict=verdict), state, errors, live)
 
 
 def conclude(task: Task, run: Run) -> Run:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Pairs, Point, Residual
-from jaxipm._linalg.lanes import largest, stack, total
+from jaxipm._linalg.lanes import largest, stack, stored, total
 from jaxipm._linalg.system import PINNED, System
 
 # What a direction may leave unsolved, as a share of the residual, or else of the tolerance.
@@ -25,17 +25,18 @@ class Newton:
     per member, or `primal` per variable, and belong in proportion to `μ`.
 
     Attributes:
-        inverse: `1 / (s z)`, and 0 where the inequality is off.
+        over_s, over_z: `1 / s` and `1 / z`, and 0 where the inequality is off.
+        hold_x, hold_y: The proximal terms.
     """
 
     def __init__(self, form: Form, point: Point, primal: Array, dual: Array) -> None:
         self.form, self.point = form, point
-        self.inverse = form.masked(1 / (point.s * point.z))
-        self.over_s, self.over_z = self.inverse * point.z, self.inverse * point.s
+        primal, dual = stored((jnp.asarray(primal), jnp.asarray(dual)))
+        self.over_s, self.over_z = form.masked(1 / point.s), form.masked(1 / point.z)
         W = point.z * self.over_s
-        self._hold_x, self._hold_y = primal / (1 + point.x**2), dual / (1 + point.y**2)
-        D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + self._hold_x)
-        R = stack(self._hold_y, jnp.where(form.on.rows, point.s.rows * self.over_z.rows, PINNED))
+        self.hold_x, self.hold_y = primal / (1 + point.x**2), dual / (1 + point.y**2)
+        D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + self.hold_x)
+        R = stack(self.hold_y, jnp.where(form.on.rows, point.s.rows * self.over_z.rows, PINNED))
         self._system = System(form.A, D, R, by_columns=form.plan.layout.by_columns, whole=form.whole)
 
     def direction(self, r: Residual, k: Pairs) -> Point:
@@ -63,13 +64,13 @@ class Newton:
         """
         form, p, w = self.form, self.point, self.form.weights
         if form.plan.layout.by_columns:
-            defect = -r.dual - form.transpose(d.y, d.z) - self._hold_x * d.x
+            defect = -r.dual - form.transpose(d.y, d.z) - self.hold_x * d.x
             defect, weight, now = jnp.where(form.fixed, 0, defect), w.dual, state.residual.dual
             price = p.x
         else:
             Ex, Gx = form.apply(d.x)
             rows = jnp.where(form.on.rows, r.slack.rows + Gx.rows + d.s.rows, 0)
-            defect = -stack(r.equal + Ex - self._hold_y * d.y, rows)
+            defect = -stack(r.equal + Ex - self.hold_y * d.y, rows)
             weight, price = stack(w.equal, w.slack.rows), stack(p.y, p.z.rows)
             now = stack(state.residual.equal, state.residual.slack.rows)
         in_residual = SHARE_OF_RESIDUAL * largest(jnp.abs(now) * weight) + SHARE_OF_TOLERANCE * form.tol

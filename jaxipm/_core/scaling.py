@@ -8,7 +8,6 @@ from jaxipm._linalg.matrix import Matrix
 from jaxipm._pytree import record
 
 GEOMETRIC_PASSES = 2  # They undo a scaling of rows and columns, whatever the pattern.
-RUIZ_PASSES = 1  # Then the largest entry of each row and column comes near 1.
 NO_ENTRY = -1e4  # Below the logarithm of any number.
 STAND_IN_FOR_INFINITY = 1e19  # Modellers write 1e20 and 1e30 for it. They say nothing of scale.
 
@@ -59,16 +58,12 @@ def equilibrate(A: Matrix) -> tuple[Array, Array]:
 
     in_row, in_col = count(A, cols), count(A.T, rows)
 
-    def geometric(_: int, logs: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = -_scaled_logs(A, logs[1], largest=False) / in_row
-        return rows, -_scaled_logs(A.T, rows, largest=False) / in_col
-
-    def ruiz(_: int, logs: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = (logs[0] - _scaled_logs(A, logs[1], largest=True)) / 2
-        return rows, -_scaled_logs(A.T, rows, largest=True)
-
-    logs = lax.fori_loop(0, GEOMETRIC_PASSES, geometric, (rows, cols))
-    rows, cols = lax.fori_loop(0, RUIZ_PASSES, ruiz, logs)
+    for _ in range(GEOMETRIC_PASSES):
+        rows = -_scaled_logs(A, cols, largest=False) / in_row
+        cols = -_scaled_logs(A.T, rows, largest=False) / in_col
+    # Then, as in Ruiz's method, the largest entry of each row and column comes near 1.
+    rows = (rows - _scaled_logs(A, cols, largest=True)) / 2
+    cols = -_scaled_logs(A.T, rows, largest=True)
     return _exp2(rows, A.values.dtype), _exp2(cols, A.values.dtype)
 
 

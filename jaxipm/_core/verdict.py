@@ -10,7 +10,7 @@ from jaxipm._core import certificates, errors
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Point
-from jaxipm._linalg.lanes import select, widen
+from jaxipm._linalg.lanes import select, stored, widen
 from jaxipm._pytree import record
 from jaxipm._solution import Residuals
 
@@ -26,6 +26,7 @@ class Verdict:
 
     Attributes:
         best: That iterate, which is a solution, a proof, or the one with the least error.
+            It has no slacks.
         errors: Its errors.
         kind: Which of these it is.
         proof: The error of the best proof in this attempt.
@@ -47,7 +48,7 @@ class Verdict:
     @classmethod
     def blank(cls, form: Form) -> "Verdict":
         zeros, never = form.h * 0, jnp.full(1, jnp.inf, form.c.dtype)
-        best = Point(jnp.zeros_like(form.c), jnp.zeros_like(form.b), zeros, zeros)
+        best = _without_slacks(Point(jnp.zeros_like(form.c), jnp.zeros_like(form.b), zeros, zeros))
         worst, no, zero = Residuals(never, never, never), jnp.zeros(1, bool), jnp.zeros(1, jnp.int32)
         return widen(cls(best, worst, zero, never, no, jnp.tile(never, (4, 1)), zero, no), form.lanes)
 
@@ -59,6 +60,11 @@ class Verdict:
         never = jnp.full_like(self.proof, jnp.inf)
         records = jnp.full_like(self.records, jnp.inf)
         return self.replace(proof=never, records=records, idle=0 * self.idle, over=~which)
+
+
+def _without_slacks(p: Point) -> Point:
+    """They follow from `x`, so they are not worth a copy in every iteration."""
+    return Point(p.x, p.y, p.s.map(lambda s: s[:0]), p.z)
 
 
 def _examine(form: Form, state: State, live: Array) -> tuple[Residuals, Array, Array, Array]:
@@ -84,29 +90,27 @@ def _examine(form: Form, state: State, live: Array) -> tuple[Residuals, Array, A
         kind = jnp.where(first, jnp.int32(FARKAS), RAY)
         return select(diverging, (kind, *select(first, farkas[1:], ray[1:])), nothing)
 
-    diverging = live & (state.gap + state.residual.dot(state.point) < 0)
+    diverging = live & state.diverging
     return measured, *lax.cond(diverging.any(), prove, lambda: nothing)
 
 
 def judge(
-    form: Form, state: State, v: Verdict, probing: Array, patience: int | None, first: bool = False
+    form: Form, state: State, v: Verdict, probing: Array, patience: int | None
 ) -> tuple[Verdict, Residuals]:
     """Take a new state into account, and return its errors too.
 
     Members that are `probing` solve without costs, to learn only whether they are feasible.
     """
     live, limit = ~v.over, certificates.thresholds(form.c.dtype)
-    if first:
-        now, kind, proof, exact = errors.measure(form, state), v.kind, v.proof, jnp.zeros_like(live)
-    else:
-        now, kind, proof, exact = _examine(form, state, live)
+    now, kind, proof, exact = _examine(form, state, live)
     error = errors.worst(now)
 
     feasible = live & (now.primal <= jnp.minimum(form.tol, errors.default_tolerance(form.c.dtype)))
     solved = live & ~probing & (error <= form.tol)
     proven = live & ~solved & (exact | (proof < jnp.minimum(v.proof, limit.enough)))
     closer = live & ~probing & (v.kind == UNPROVEN) & (error < errors.worst(v.errors))
-    best, least = select(solved | proven | closer, (state.point, now), (v.best, v.errors))
+    better = stored((solved | proven | closer).astype(error.dtype)) > 0
+    best, least = select(better, (_without_slacks(state.point), now), (v.best, v.errors))
 
     measures = jnp.stack([*(jnp.maximum(e, form.tol) for e in (now.primal, now.dual, now.gap)), proof])
     progress = measures < PROGRESS * v.records

@@ -36,6 +36,20 @@ def largest(a: Array) -> Array:
     return lax.reduce(a, a.dtype.type(0), larger, (0,))
 
 
+def stored(tree: Any) -> Any:
+    """The same values, computed once and kept in memory.
+
+    XLA recomputes a chain of cheap operations in every kernel that uses its result, however long
+    the chain. It never repeats a division, and LLVM then removes this one, which is by 1.
+    """
+
+    def leaf(a: Array) -> Array:
+        a, one = lax.optimization_barrier((a, jnp.ones_like(a)))
+        return a / one
+
+    return jax.tree.map(leaf, tree)
+
+
 def widen(tree: Any, lanes: int) -> Any:
     """Give every leaf all the lanes, as the state of a loop needs."""
 

@@ -18,7 +18,7 @@ MATRIX_ENTRY = 4.0  # Nanoseconds per iteration for one dense entry, over all pr
 LARGEST_ACROSS_LANES = 24  # A larger dense factor is faster in LAPACK, one member at a time.
 MOST_PRODUCTS_ACROSS_LANES = 200_000  # A larger sparse factor is faster with a dense tail.
 FEWEST_LANES, MOST_LANES = 32, 64  # LLVM does not vectorize fewer; more gain nothing.
-BLOCK_ENTRIES = 8192  # Per vector of a block. A step's vectors then stay in the L2 cache.
+BLOCK_ENTRIES = 4096  # Per vector of a block. A step's vectors then stay in the L2 cache.
 LARGEST_BLOCK_MATRIX = 4096  # Entries per member, where each has a dense matrix of its own.
 
 

@@ -13,6 +13,8 @@ from jaxipm._linalg.lanes import add
 from jaxipm._pytree import record, static
 from jaxipm._sparse import Pattern
 
+SHORT_SUM = 16  # Up to this many terms, a fused sum beats the call of a matrix product.
+
 Term = Callable[[Array, Array], Array]
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
@@ -44,7 +46,7 @@ class DenseMatrix:
         return DenseMatrix(rows[:, None] * self.values * cols[None], self.flipped)
 
     def __matmul__(self, x: Array) -> Array:
-        if self.values.shape[-1] > 1:
+        if self.values.shape[-1] > 1 or (x.shape[-1] > 1 and len(x) <= SHORT_SUM):
             return self.fold(jnp.multiply, x)
         return einsum("ji,jl->il" if self.flipped else "ij,jl->il", self.values[..., 0], x)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._linalg import normal
-from jaxipm._linalg.lanes import select, total, widen
+from jaxipm._linalg.lanes import select, stored, total, widen
 from jaxipm._linalg.matrix import Matrix
 
 PINNED = 1e30  # On the diagonal, this holds its unknown at zero.
@@ -27,11 +27,11 @@ class _Search(NamedTuple):
     """The state of conjugate gradients, with the best solution so far."""
 
     steps: Array
-    solution: tuple[Array, Array]
+    solution: Array
     defect: Array
     direction: Array
     product: Array
-    best: tuple[Array, Array]
+    best: Array
     least: Array
 
 
@@ -51,8 +51,9 @@ class System:
     def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
         """`dx` and `dy`. The eliminated equation holds to rounding; the other has a defect."""
         f, g = (-g, f) if self.by_columns else (f, g)
-        v = self._solve(self.A @ (self.weights * f) - g)
-        u = self.weights * (f - self.A.T @ v)
+        u = stored(self.weights * f)
+        v = self._solve(self.A @ u - g)
+        u = stored(u - self.weights * (self.A.T @ v))
         return (-v, u) if self.by_columns else (u, v)
 
     def correct(self, defect: Array, badness: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -66,20 +67,19 @@ class System:
             preconditioned = self._solve(s.defect)
             product = total(s.defect * preconditioned)
             p = preconditioned + product / s.product * s.direction
-            q = self.weights * (self.A.T @ p)
-            image = self.A @ q + self.diagonal * p
+            image = self.A @ (self.weights * (self.A.T @ p)) + self.diagonal * p
             length = product / total(p * image)
-            solution = s.solution[0] + length * q, s.solution[1] - length * p
-            defect = s.defect - length * image
+            solution, defect = s.solution - length * p, s.defect - length * image
             bad = badness(defect)
             better = (bad < s.least) & (s.least > 1) & jnp.isfinite(length)
             best, least = select(better, (solution, bad), (s.best, s.least))
             return _Search(s.steps + 1, solution, defect, p, product, best, least)
 
         bad = badness(defect)
-        zero = jnp.zeros((self.A.shape[1], len(bad)), defect.dtype), jnp.zeros_like(defect)
-        start = _Search(jnp.int32(0), zero, defect, zero[1], jnp.ones_like(bad), zero, bad)
-        u, v = lax.while_loop(
+        zero = jnp.zeros_like(defect)
+        start = _Search(jnp.int32(0), zero, defect, zero, jnp.ones_like(bad), zero, bad)
+        v = lax.while_loop(
             lambda s: (s.least > 1).any() & (s.steps < MOST_REFINEMENTS), step, start
         ).best
+        u = stored(-self.weights * (self.A.T @ v))
         return (-v, u) if self.by_columns else (u, v)
