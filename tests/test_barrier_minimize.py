@@ -17,6 +17,7 @@ from jaxipm._convex.linalg import independent_rows
 from jaxipm._convex.problem import trace
 
 N, M, BATCH = 10, 21, 8  # With M > 2N some rows are eliminated from the Newton system.
+QUICK = {"xla_backend_optimization_level": 0}  # Compiles faster.
 
 
 def objective(x, p):
@@ -222,7 +223,7 @@ def derivatives():
         return value, value
 
     lowered = jax.jit(jax.jacfwd(jax.jacrev(batch, has_aux=True))).lower(np.zeros(5))
-    second, forward = lowered.compile()(np.zeros(5))
+    second, forward = lowered.compile(QUICK)(np.zeros(5))
     return members, np.asarray(forward), np.asarray(second), lowered.as_text()
 
 
@@ -260,7 +261,7 @@ def test_gradient_by_a_closed_over_value_without_constraints():
         return barrier_minimize(lambda x: jnp.sum(jnp.exp(x) - a * x), [0, 0]).x.sum()
 
     a = np.array([0.5, 7.0])
-    value, gradient = jax.jit(jax.value_and_grad(log))(a)
+    value, gradient = jax.jit(jax.value_and_grad(log), compiler_options=QUICK)(a)
     close(value, np.log(a).sum())
     close(gradient, 1 / a)
 
@@ -268,16 +269,16 @@ def test_gradient_by_a_closed_over_value_without_constraints():
 def test_compilations_are_shared_but_never_stale():
     target = 1.0
 
-    def fun(x, weights):
-        return weights @ (x - target) ** 2
+    def fun(x, weight):
+        return jnp.sum(weight * (x - target) ** 2)
 
-    def structure(weights):
-        return jax.tree.structure(trace(fun, None, (weights,), np.zeros(2), None, None)[0])
+    def structure(weight):
+        return jax.tree.structure(trace(fun, None, (weight,), np.zeros(2), None, None)[0])
 
-    before = structure(np.ones(2))
-    assert structure(np.arange(2.0)) == before
+    before = structure(3.0)
+    assert structure(4.0) == before
     target = 2.0
-    assert structure(np.ones(2)) != before
+    assert structure(3.0) != before
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

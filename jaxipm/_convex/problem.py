@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxipm._pytree import record, static
@@ -73,6 +74,9 @@ def trace(
     if b.shape != A.shape[:1]:
         raise ValueError(f"b_eq has shape {b.shape}, but A_eq has shape {A.shape}")
     dtype = jnp.promote_types(jnp.result_type(x0, A, b, float), jnp.float32)
+
+    # A plain float would be traced as a literal, and each new value would compile again.
+    args = jax.tree.map(lambda v: jnp.asarray(v) if isinstance(v, float | np.floating) else v, args)
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         f = _real("the value of fun", fun(x, *args))
