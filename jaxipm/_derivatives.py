@@ -22,6 +22,7 @@ from jaxipm._core.block import Outcome, Unknowns, has_point
 from jaxipm._core.tangent import Linearization
 from jaxipm._linalg.matrix import einsum
 from jaxipm._problem import LP
+from jaxipm._sharding import on_mesh
 from jaxipm._solution import Status
 from jaxipm._sparse import Sparse
 
@@ -83,6 +84,7 @@ def optimal_value(lp: LP, u: Unknowns, status: Array) -> Array:
 
 
 @functools.partial(optimal_value.defjvp, symbolic_zeros=True)
+@on_mesh
 def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (lp, u, status), d = primals, tangents[0]
     terms = [(d.c, u.x), (d.b_ub, u.y_ub), (d.b_eq, u.y_eq), (d.lb, u.z_lb), (d.ub, u.z_ub)]
@@ -98,6 +100,7 @@ def attach(solve: LinearSolve, lp: LP, mu: Array | None, u: Unknowns, outcome: O
 
 
 @functools.partial(attach.defjvp, symbolic_zeros=True)
+@on_mesh
 def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
     (lp, mu, _, outcome), (d, dmu, _, _) = primals, tangents
     u, lp = attach(solve, *primals), jax.tree.map(jnp.asarray, lp)

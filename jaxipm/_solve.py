@@ -21,6 +21,7 @@ from jaxipm._core.tangent import Linearization, solve_tangent
 from jaxipm._core.vectors import Pairs
 from jaxipm._inputs import is_traced, prepare
 from jaxipm._problem import LP
+from jaxipm._sharding import on_mesh
 from jaxipm._solution import Certificate, Residuals, Solution
 from jaxipm.methods import PredictorCorrector
 
@@ -126,6 +127,7 @@ def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, st
     return Request(lp, array(tol), np.asarray(min(int(max_iter), 2**31 - 2), np.int32), smoothing, start)
 
 
+@on_mesh
 def _solve(settings: Settings, batching: str, request: Request) -> Solution:
     """Not under a `jit` of its own, which each eager transformation would compile anew."""
     kernel = _batching.Kernel(solve_block, _solve_lanes, (settings,), batching)

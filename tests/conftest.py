@@ -1,7 +1,16 @@
+import os
 from pathlib import Path
 
 import jax
+import jaxlib.version
 import pytest
+
+# Compilation is nearly all of the suite's time, so by default XLA skips its optimizations. With
+# XLA_FLAGS set, even to nothing, the tests run the code that users get.
+QUICK = "--xla_backend_optimization_level=0"
+if jaxlib.version.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
 
 jax.config.update("jax_enable_x64", True)
 

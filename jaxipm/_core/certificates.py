@@ -18,13 +18,14 @@ class Thresholds(NamedTuple):
     noise: float  # Entries below this share of the largest are what remains of a finite iterate.
     margin: float  # The margin must exceed this share of its terms, or rounding could explain it.
     exact: float  # A proof this accurate ends the solve.
-    enough: float  # A proof this accurate stands if the method gets no further.
+    enough: float  # A proof this accurate stands if the method gets no further,
+    diverged: float  # or once the dual objective exceeds the primal by this much.
 
 
 def thresholds(dtype: jnp.dtype) -> Thresholds:
     if dtype == jnp.float64:
-        return Thresholds(noise=1e-12, margin=1e-11, exact=1e-9, enough=1e-7)
-    return Thresholds(noise=1e-6, margin=4e-6, exact=1e-5, enough=1e-5)
+        return Thresholds(noise=1e-12, margin=1e-11, exact=1e-9, enough=1e-7, diverged=1e18)
+    return Thresholds(noise=1e-6, margin=4e-6, exact=1e-5, enough=1e-5, diverged=1e9)
 
 
 class Proof(NamedTuple):

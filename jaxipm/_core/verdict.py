@@ -116,14 +116,16 @@ def judge(
     progress = measures < PROGRESS * v.records
     idle = jnp.where(progress.any(axis=0), 0, v.idle + 1)
     stuck = ~jnp.isfinite(error) | (idle >= patience if patience else False)
+    proof = jnp.where(proven, proof, v.proof)
+    final = (proven & exact) | ((proof < limit.enough) & (state.spread < -limit.diverged))
     verdict = Verdict(
         best=best,
         errors=least,
         kind=jnp.where(solved, SOLVED, jnp.where(proven, kind, v.kind)),
-        proof=jnp.where(proven, proof, v.proof),
+        proof=proof,
         feasible=v.feasible | feasible,
         records=jnp.where(progress, measures, v.records),
         idle=idle,
-        over=v.over | solved | (proven & exact) | (probing & feasible) | stuck,
+        over=v.over | solved | final | (probing & feasible) | stuck,
     )
     return verdict, now

@@ -15,7 +15,7 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.newton import Newton
 from jaxipm._core.vectors import Pairs, Point
-from jaxipm._linalg.lanes import stored, total
+from jaxipm._linalg.lanes import stored
 
 TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step takes.
 HOLD_PRIMAL, HOLD_DUAL = 1e-3, 1e-5  # Proximal weights, as shares of μ: see `Newton`.
@@ -54,9 +54,8 @@ class Homogeneous:
         self.mu = (state.gap + self.kappa) / (form.pairs + 1)
         self.newton = Newton(form, point, HOLD_PRIMAL * self.mu, HOLD_DUAL * self.mu)
         # What each unit of t adds to d, and its pivot in the equation for the objectives.
-        self.u = u = self.newton.direction(state.residual, -2 * self.sz)
-        moved = 1 + u.s * self.newton.over_s
-        self.pivot = self.kappa + (self.sz * moved * moved).sum() + total(self.newton.hold_y * u.y**2)
+        self.u = self.newton.direction(state.residual, -2 * self.sz)
+        self.pivot = self.kappa + jnp.maximum(state.gap - state.residual.dot(self.u), 0)
 
     def solve(self, aim: Aim, surplus: Array | float = 0.0) -> tuple[Point, Array]:
         """`d` and `t`. The products' sum must fall as the residuals do, but for `surplus`."""
