@@ -192,11 +192,18 @@ def test_code_pages(read, encoding, name):
         read(content, encoding="utf-8")
 
 
-@pytest.mark.parametrize(
-    "lines", ["OBJSENSE\n    MAX\n", "OBJSENSE MAXIMIZE\n", "objsense\nmax\n", "*SENSE:Maximize\n"]
-)
+@pytest.mark.parametrize("lines", ["OBJSENSE\n    MAX\n", "OBJSENSE MAXIMIZE\n", "objsense\nmax\n"])
 def test_maximize(read, lines):
     assert numbers(read(lines + CLEAN)) == EXPECTED | {"maximize": True}
+
+
+@pytest.mark.parametrize(
+    "version, cost", [(3, "2.500000000000e-01"), (4, "-2.500000000000e-1"), (3, "0.25")]
+)
+def test_pulps_comment_means_what_its_version_meant(read, version, cost):
+    with pytest.warns(UserWarning, match=f"line 1: .* PuLP {version}"):
+        lp = read(f"*SENSE:Maximize\nROWS\n N OBJ\nCOLUMNS\n x OBJ {cost}\nENDATA\n").lp
+    assert (lp.maximize, lp.c.tolist()) == (True, [0.25])
 
 
 @pytest.mark.parametrize(

@@ -86,16 +86,16 @@ def test_what_highs_writes(tmp_path, seed):
     assert_same_problem(jaxipm.read_mps(path, relax=True), read_with_highs(path))
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*only a comment says")
 @pytest.mark.parametrize("sense", [pulp.LpMinimize, pulp.LpMaximize])
 @pytest.mark.parametrize("with_objsense", [False, True])
 def test_what_pulp_writes(tmp_path, sense, with_objsense):
     problem = pulp.LpProblem("a_production_plan", sense)
-    a = pulp.LpVariable("a_rather_long_name", 0, 4)
-    b = pulp.LpVariable("b", None, -1)
-    c = pulp.LpVariable("c")
-    d = pulp.LpVariable("d", 0, None, pulp.LpInteger)
-    e = pulp.LpVariable("e", cat=pulp.LpBinary)
+    a = problem.add_variable("a_rather_long_name", 0, 4)
+    b = problem.add_variable("b", None, -1)
+    c = problem.add_variable("c")
+    d = problem.add_variable("d", 0, None, pulp.LpInteger)
+    e = problem.add_variable("e", cat=pulp.LpBinary)
     problem += 3 * a - b + 0.5 * d + e
     problem += a + 2 * b <= 10, "capacity"
     problem += c - d >= -2

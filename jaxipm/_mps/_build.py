@@ -16,6 +16,8 @@ def build(tables: Tables) -> Model:
     """The model that the tables state."""
     matrix, names = _matrix(tables), list(tables.rows)
     c, offset = _objective(tables, matrix)
+    if tables.negated:
+        c, offset = 0.0 - c, 0.0 - offset
     lb, ub = _bounds(tables)
 
     kept = [row for row, kind in enumerate(tables.row_types) if kind != "N"]

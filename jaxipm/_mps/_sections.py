@@ -34,6 +34,9 @@ _PREAMBLE = ("", "NAME", *_SINGLE_VALUED)
 
 # Unless asked for an OBJSENSE section, PuLP records a maximization only in this comment.
 _PULP_MAXIMIZE = re.compile(r"\*SENSE: *MAX", re.IGNORECASE)
+# Under that comment PuLP 4 negates the costs and earlier versions do not. Only their numbers tell
+# them apart: PuLP 4 writes an exponent as e0 or e-1, and the others as e+00 or e-01.
+_PULP_4_NUMBER = re.compile(r"\.\d{12}e(?:\d|-\d\b)", re.IGNORECASE)
 
 _LINE = re.compile(r"[^\n]*\n|[^\n]+")
 
@@ -59,6 +62,7 @@ class _Walk:
         self.section = ""
         self.seen: set[str] = set()
         self.awaits_value = False
+        self.sense_comment = 0  # Its line.
         self.column = ""  # The last one named.
 
     def through(self, text: str) -> Tables:
@@ -74,13 +78,25 @@ class _Walk:
             raise MPSError("the file holds no MPS section", tables.line or None)
         if self.section != "ENDATA":
             raise MPSError("the file ends without ENDATA, so it may be truncated", tables.line)
+        if self.sense_comment and "OBJSENSE" not in self.seen:
+            self._maximize_by_comment(negated=bool(_PULP_4_NUMBER.search(text)))
         return tables
+
+    def _maximize_by_comment(self, negated: bool) -> None:
+        self.tables.maximize, self.tables.negated = True, negated
+        costs = "negated, as by PuLP 4" if negated else "not negated, as by PuLP 3"
+        self.tables.warn(
+            "sense",
+            f"only a comment says to maximize, and the costs are taken to be {costs}; "
+            "to leave no doubt, write the file with with_objsense=True",
+            self.sense_comment,
+        )
 
     def _read(self, line: str) -> None:
         words = free_fields(line)
         if not words or line[0] == "*" or words[0] == "*":
             if not self.section and _PULP_MAXIMIZE.match(line.lstrip()):
-                self.tables.maximize = True
+                self.sense_comment = self.tables.line
         elif words[0].upper() in _HEADERS and self._is_header(line, words):
             self._begin(words[0].upper(), line, words[1:])
         elif self.section in _SINGLE_VALUED:

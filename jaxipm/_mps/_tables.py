@@ -39,6 +39,7 @@ class Tables:
 
         self.name = ""
         self.maximize = False
+        self.negated = False  # Whether the objective's row holds minus the objective.
         self.objective: tuple[str, int] | None = None  # OBJNAME's row, and its line.
         self.rows: dict[str, int] = {}
         self.row_types: list[str] = []
@@ -58,7 +59,7 @@ class Tables:
         self._in_integer_block = False
 
     def warn(self, kind: str, message: str, line: int | None = None) -> None:
-        """Record a reading on which solvers differ. Ours is that of HiGHS."""
+        """Record a reading on which solvers differ."""
         self.warnings.setdefault(kind, f"line {line or self.line}: {message}")
 
     def read_sense(self, fields: list[str]) -> None:
