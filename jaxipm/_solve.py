@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxipm import _batching, _derivatives, _table
+from jaxipm import _batching, _table
 from jaxipm._core import loop
-from jaxipm._core.block import Outcome, Request, Settings, Unknowns, solve_block
+from jaxipm._core.block import solve_block
+from jaxipm._core.request import Outcome, Request, Settings, Unknowns
 from jaxipm._core.errors import default_tolerance
 from jaxipm._core.form import Plan
 from jaxipm._core.method import Method
 from jaxipm._core.tangent import Linearization, solve_tangent
 from jaxipm._core.vectors import Pairs
+from jaxipm._derivatives.point import attach
+from jaxipm._derivatives.value import objective, optimal_value
 from jaxipm._inputs import is_traced, prepare
 from jaxipm._problem import LP
 from jaxipm._sharding import on_mesh
@@ -145,14 +148,14 @@ def _differentiable(settings: Settings, batching: str, request: Request, outcome
         return _batching.call(kernel, system, (system.f, system.g))
 
     if outcome.centre is None:
-        u = _derivatives.attach(linear_solve, lp, mu, u, outcome)
+        u = attach(linear_solve, lp, mu, u, outcome)
     else:
-        centre = _derivatives.attach(linear_solve, lp, mu, outcome.centre, outcome)
+        centre = attach(linear_solve, lp, mu, outcome.centre, outcome)
         u = jax.tree.map(lambda exact, smooth: exact + (smooth - lax.stop_gradient(smooth)), u, centre)
     if mu is None or settings.straight_through:
-        fun = _derivatives.optimal_value(lp, u, outcome.status)
+        fun = optimal_value(lp, u, outcome.status)
     else:
-        fun = _derivatives.objective(lp, u.x, outcome.status)
+        fun = objective(lp, u.x, outcome.status)
     return Solution(u.x, fun, *u[1:], *outcome[1:6])
 
 

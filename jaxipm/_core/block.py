@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,64 +10,12 @@ from jax import Array, lax
 
 from jaxipm._core import certificates, history, loop
 from jaxipm._core.centering import Centering
-from jaxipm._core.form import Form, Plan
+from jaxipm._core.form import Form
 from jaxipm._core.loop import COLD, DONE, WARM, Run, Task
-from jaxipm._core.method import Method
-from jaxipm._core.vectors import Pairs
+from jaxipm._core.request import Outcome, Request, Settings, Unknowns, has_point
 from jaxipm._core.verdict import FARKAS, RAY, SOLVED, Verdict
 from jaxipm._linalg.lanes import largest, select, stack, widen
-from jaxipm._problem import LP
-from jaxipm._solution import Certificate, History, Residuals, Status
-
-
-class Unknowns(NamedTuple):
-    """The point and its duals, as in `Solution`."""
-
-    x: Array
-    y_ub: Array
-    y_eq: Array
-    z_lb: Array
-    z_ub: Array
-
-
-class Request(NamedTuple):
-    """The arrays that a solve starts from."""
-
-    lp: LP
-    tol: Array
-    max_iter: Array
-    smoothing: Array | None
-    start: Unknowns | None
-
-
-class Outcome(NamedTuple):
-    """The arrays that it ends with.
-
-    Attributes:
-        centre: With `straight_through`, the smoothed point that gives the derivatives.
-        active: Without smoothing, which of the rows, lower and upper bounds hold with equality.
-        mu: With smoothing, the `μ` that was reached.
-    """
-
-    unknowns: Unknowns
-    status: Array
-    nit: Array
-    residuals: Residuals
-    certificate: Certificate
-    history: History | None
-    centre: Unknowns | None
-    active: Pairs | None
-    mu: Array | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The static part of a request. `rows` is the length of the history, if one is kept."""
-
-    plan: Plan
-    method: Method
-    rows: int | None
-    straight_through: bool
+from jaxipm._solution import Certificate, Residuals, Status
 
 
 def solve_block(
@@ -147,11 +95,6 @@ def _status(verdict: Verdict, exhausted: Array, valid: Array) -> Array:
     for code, applies in reversed(cases.items()):
         status = jnp.where(applies, code.value, status)
     return status
-
-
-def has_point(status: Array) -> Array:
-    """Whether a member with this status returns a point."""
-    return (status <= Status.ITERATION_LIMIT.value) | (status == Status.NUMERICAL_ERROR.value)
 
 
 def _unknowns(form: Form, verdict: Verdict, keep: Array) -> Unknowns:

@@ -1,0 +1,67 @@
+"""What goes into the solver of a block, and what comes out."""
+
+import dataclasses
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxipm._core.form import Plan
+from jaxipm._core.method import Method
+from jaxipm._core.vectors import Pairs
+from jaxipm._problem import LP
+from jaxipm._solution import Certificate, History, Residuals, Status
+
+
+class Unknowns(NamedTuple):
+    """The point and its duals, as in `Solution`."""
+
+    x: Array
+    y_ub: Array
+    y_eq: Array
+    z_lb: Array
+    z_ub: Array
+
+
+class Request(NamedTuple):
+    """The arrays that a solve starts from."""
+
+    lp: LP
+    tol: Array
+    max_iter: Array
+    smoothing: Array | None
+    start: Unknowns | None
+
+
+class Outcome(NamedTuple):
+    """The arrays that it ends with.
+
+    Attributes:
+        centre: With `straight_through`, the smoothed point that gives the derivatives.
+        active: Without smoothing, which of the rows, lower and upper bounds hold with equality.
+        mu: With smoothing, the `μ` that was reached.
+    """
+
+    unknowns: Unknowns
+    status: Array
+    nit: Array
+    residuals: Residuals
+    certificate: Certificate
+    history: History | None
+    centre: Unknowns | None
+    active: Pairs | None
+    mu: Array | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """The static part of a request. `rows` is the length of the history, if one is kept."""
+
+    plan: Plan
+    method: Method
+    rows: int | None
+    straight_through: bool
+
+
+def has_point(status: Array) -> Array:
+    """Whether a member with this status returns a point."""
+    return (status <= Status.ITERATION_LIMIT.value) | (status == Status.NUMERICAL_ERROR.value)

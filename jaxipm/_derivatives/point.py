@@ -1,0 +1,114 @@
+"""The derivatives of the point and its duals."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxipm._core.request import Outcome, Unknowns, has_point
+from jaxipm._core.tangent import Linearization
+from jaxipm._derivatives.products import columns, filled, finite, is_zero, rows
+from jaxipm._problem import LP
+from jaxipm._sharding import on_mesh
+
+LinearSolve = Callable[[Linearization], tuple[Array, Array]]
+
+
+class Contact(NamedTuple):
+    """How the inequalities act on a point: rigidly at a vertex, and as springs on the path.
+
+    Attributes:
+        at_lower, at_upper: The variables that move with that bound.
+        lower, upper: The stiffness `z² / μ` of the other variables' bounds.
+        active: The rows of `A_ub` that act at all.
+        slack: Their slacks.
+        give: Their inverse stiffness, `μ / y²`.
+    """
+
+    at_lower: Array
+    at_upper: Array
+    lower: Array
+    upper: Array
+    active: Array
+    slack: Array
+    give: Array
+
+
+def _at_vertex(u: Unknowns, fixed: Array, outcome: Outcome) -> Contact:
+    assert outcome.active is not None
+    lower, upper = (a | fixed if len(a) else fixed for a in (outcome.active.lower, outcome.active.upper))
+    at_upper = upper & (~lower | (jnp.abs(u.z_ub) > jnp.abs(u.z_lb)))
+    none, rigid = jnp.zeros_like(u.x), jnp.zeros_like(u.y_ub)
+    return Contact(lower & ~at_upper, at_upper, none, none, outcome.active.rows, rigid, rigid)
+
+
+def _on_path(u: Unknowns, fixed: Array, mu: Array) -> Contact:
+    lower, upper = (jnp.where(fixed, 0, z * z / mu) for z in (u.z_lb, u.z_ub))
+    active = u.y_ub**2 / mu > jnp.finfo(mu.dtype).tiny ** 0.5  # Then no derivative overflows.
+    slack = mu / jnp.abs(jnp.where(active, u.y_ub, 1))
+    at_upper = fixed & (u.z_ub != 0)
+    return Contact(fixed & ~at_upper, at_upper, lower, upper, active, slack, slack * slack / mu)
+
+
+def _solved(solve: LinearSolve, lp: LP, k: Contact, keep: Array, f: Array, g: Array) -> tuple[Array, Array]:
+    """`dx` and `dy` from the system of `Linearization`, differentiably."""
+    n, m_eq = len(f), len(lp.b_eq)
+    free = jnp.concatenate([~(k.at_lower | k.at_upper), jnp.ones(m_eq, bool), k.active]) & keep
+    D, R = k.lower + k.upper, jnp.pad(k.give, (m_eq, 0))
+
+    def apply(v: Array) -> Array:
+        dx, dy = jnp.split(jnp.where(free, v, 0), [n])
+        return jnp.where(free, jnp.concatenate([D * dx + columns(lp, dy), rows(lp, dx) - R * dy]), 0)
+
+    def invert(_: Any, v: Array) -> Array:
+        held = jnp.where(free[:n], D, jnp.inf), jnp.where(free[n:], R, jnp.inf)
+        return finite(jnp.concatenate(solve(Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:]))))
+
+    v = lax.custom_linear_solve(apply, jnp.where(free, jnp.concatenate([f, g]), 0), invert, symmetric=True)
+    v = jnp.where(free, v, 0)
+    return v[:n], v[n:]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attach(solve: LinearSolve, lp: LP, mu: Array | None, u: Unknowns, outcome: Outcome) -> Unknowns:
+    """`u`, with the derivatives of the point that satisfies the conditions for `lp` and `mu`."""
+    return u
+
+
+@functools.partial(attach.defjvp, symbolic_zeros=True)
+@on_mesh
+def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    (lp, mu, _, outcome), (d, dmu, _, _) = primals, tangents
+    u, keep = attach(solve, *primals), has_point(outcome.status)
+    sense, m_eq = -1 if lp.maximize else 1, len(u.y_eq)
+    fixed = jnp.broadcast_to(lp.lb == lp.ub, u.x.shape)
+    lp = lp.replace(A_eq=finite(lp.A_eq), A_ub=finite(lp.A_ub))
+    if mu is None:
+        k, rate = _at_vertex(u, fixed, outcome), 0.0
+    else:
+        mu = jnp.where(keep & (outcome.mu > 0), jnp.where(mu > 0, mu, outcome.mu), 1)
+        k, rate = _on_path(u, fixed, mu), jnp.where(keep, filled(dmu), 0) / mu
+
+    # First x follows its bounds. The system then gives the rest, without cancellation.
+    dlb, dub, stiffness = filled(d.lb), filled(d.ub), k.lower + k.upper
+    lower, upper = (part / jnp.where(stiffness > 0, stiffness, 1) for part in (k.lower, k.upper))
+    follow = jnp.where(k.at_lower, dlb, jnp.where(k.at_upper, dub, lower * dlb + upper * dub))
+    reduced = filled(d.c) - columns(d, jnp.concatenate([u.y_eq, u.y_ub]))
+    f = -sense * (reduced - (u.z_lb + u.z_ub) * rate)
+    g = jnp.concatenate([filled(d.b_eq), filled(d.b_ub) - k.slack * rate]) - rows(d, u.x)
+    if not (is_zero(d.lb) and is_zero(d.ub)):
+        g -= rows(lp, follow)
+    rest, dy = _solved(solve, lp, k, keep, f, g)
+
+    # A rigid bound takes up the change of its reduced cost, and a spring is stretched.
+    dy *= -sense
+    reduced -= columns(lp, dy)
+    dz_lb = u.z_lb * rate - sense * k.lower * (rest + upper * (dub - dlb))
+    dz_ub = u.z_ub * rate - sense * k.upper * (rest + lower * (dlb - dub))
+    dz_lb = jnp.where(k.at_lower, reduced, jnp.where(k.at_upper, 0, dz_lb))
+    dz_ub = jnp.where(k.at_upper, reduced, jnp.where(k.at_lower, 0, dz_ub))
+    tangent = Unknowns(follow + rest, dy[m_eq:], dy[:m_eq], dz_lb, dz_ub)
+    return u, jax.tree.map(lambda t: jnp.where(keep, t, 0), tangent)

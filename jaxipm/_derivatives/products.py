@@ -1,0 +1,51 @@
+"""Products with an `LP`'s matrices, or with their tangents, which may be symbolic zeros."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxipm._linalg.matrix import einsum
+from jaxipm._problem import LP
+from jaxipm._sparse import Sparse
+
+
+def is_zero(tangent: Any) -> bool:
+    return isinstance(tangent.values if isinstance(tangent, Sparse) else tangent, SymbolicZero)
+
+
+def filled(tangent: Any) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if is_zero(tangent) else tangent
+
+
+def finite(tree: Any) -> Any:
+    """Invalid data as zeros, since a zero derivative times a NaN would spread to other members."""
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), tree)
+
+
+def times(A: Any, x: Array) -> Array:
+    """`A x`."""
+    if is_zero(A):
+        return jnp.zeros(A.shape[0], x.dtype)
+    return A @ x if isinstance(A, Sparse) else einsum("ij,j->i", A, x)
+
+
+def _transposed_times(A: Any, y: Array) -> Array:
+    if is_zero(A):
+        return jnp.zeros(A.shape[1], y.dtype)
+    if isinstance(A, Sparse):
+        return jax.ops.segment_sum(A.values * y[A.rows], A.cols, A.shape[1])
+    return einsum("ij,i->j", A, y)
+
+
+def rows(lp: LP, x: Array) -> Array:
+    """`[A_eq; A_ub] x`."""
+    return jnp.concatenate([times(lp.A_eq, x), times(lp.A_ub, x)])
+
+
+def columns(lp: LP, y: Array) -> Array:
+    """`[A_eq; A_ub]ᵀ y`."""
+    m_eq = lp.A_eq.shape[0]
+    return _transposed_times(lp.A_eq, y[:m_eq]) + _transposed_times(lp.A_ub, y[m_eq:])
