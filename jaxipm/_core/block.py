@@ -13,20 +13,26 @@ from jaxipm._core.centering import Centering
 from jaxipm._core.form import Form
 from jaxipm._core.loop import COLD, DONE, WARM, Run, Task
 from jaxipm._core.request import Outcome, Request, Settings, Unknowns, has_point
-from jaxipm._core.verdict import FARKAS, RAY, SOLVED, Verdict
+from jaxipm._core.verdict import FARKAS, RAY, SOLVED, UNPROVEN, Verdict
 from jaxipm._linalg.lanes import largest, select, stack, widen
 from jaxipm._solution import Certificate, Residuals, Status
 
 
 def solve_block(
-    settings: Settings, request: Request, lanes: int, whole: bool, driver: loop.Driver = loop.compiled
+    settings: Settings,
+    request: Request,
+    lanes: int,
+    whole: bool,
+    driver: loop.Driver = loop.compiled,
 ) -> Outcome:
     """Solve the members of `request`, whose arrays have `lanes` lanes or one."""
     task, run, valid = _prepare(settings, request, lanes, whole)
     centred = None
     if request.smoothing is not None:
         task, run, centred = _centre(settings, task, run, request.smoothing, driver)
-    return _finish(settings, task.form, driver(task, run), centred, valid, request.smoothing, request.max_iter)
+    return _finish(
+        settings, task.form, driver(task, run), centred, valid, request.smoothing, request.max_iter
+    )
 
 
 def _is_valid(request: Request) -> Array:
@@ -40,13 +46,17 @@ def _is_valid(request: Request) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _prepare(settings: Settings, request: Request, lanes: int, whole: bool) -> tuple[Task, Run, Array]:
+def _prepare(
+    settings: Settings, request: Request, lanes: int, whole: bool
+) -> tuple[Task, Run, Array]:
     form, valid = Form.of(request.lp, settings.plan, request.tol, lanes, whole), _is_valid(request)
     start, stage = None, jnp.full(lanes, COLD, jnp.int32)
     if request.start is not None:
         start = form.from_user(*request.start)
         size = sum(jnp.abs(a).sum(axis=0) for a in request.start)
-        stage = jnp.where(jnp.isfinite(size) & (size > 0), WARM, stage)  # A failed solve left zeros.
+        stage = jnp.where(
+            jnp.isfinite(size) & (size > 0), WARM, stage
+        )  # A failed solve left zeros.
     task = Task(form, start, request.max_iter, request.lp.offset, settings.method)
 
     crossed = valid & (largest(certificates.crossed_bounds(form)) > 0)
@@ -77,7 +87,10 @@ def _centre(
         kept = dataclasses.replace(own.history, progress=kept.progress)
 
     arrived = own.verdict.kind == SOLVED
-    stage = jnp.where(arrived, WARM if settings.straight_through else DONE, jnp.maximum(run.stage, COLD))
+    stage = jnp.where(
+        arrived, WARM if settings.straight_through else DONE, jnp.maximum(run.stage, COLD)
+    )
+    stage = jnp.where(own.verdict.kind == FARKAS, DONE, stage)
     centre = dataclasses.replace(own.verdict.best, s=form.slacks(own.verdict.best.x))
     task = dataclasses.replace(task, start=centre if settings.straight_through else None)
     return task, Run(stage, own.nit, run.verdict, kept), own.verdict
@@ -100,28 +113,45 @@ def _status(verdict: Verdict, exhausted: Array, valid: Array) -> Array:
 def _unknowns(form: Form, verdict: Verdict, keep: Array) -> Unknowns:
     p = verdict.best
     # A solution may lie outside its bounds by the tolerance, and users expect it not to.
-    p = dataclasses.replace(p, x=jnp.where(verdict.kind == SOLVED, jnp.clip(p.x, form.lb, form.ub), p.x))
+    p = dataclasses.replace(
+        p, x=jnp.where(verdict.kind == SOLVED, jnp.clip(p.x, form.lb, form.ub), p.x)
+    )
     reduced = form.c + form.A.T @ stack(p.y, p.z.rows) if form.plan.fixed else form.c
     return Unknowns(*(jnp.where(keep & jnp.isfinite(a), a, 0) for a in form.to_user(p, reduced)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _finish(
-    settings: Settings, form: Form, run: Run, centred: Verdict | None, valid: Array, smoothing: Array | None, max_iter: Array
+    settings: Settings,
+    form: Form,
+    run: Run,
+    centred: Verdict | None,
+    valid: Array,
+    smoothing: Array | None,
+    max_iter: Array,
 ) -> Outcome:
     verdict, centre, active, mu = run.verdict, None, None, None
     if centred is not None and smoothing is not None:
         # A proof, or the vertex where that is wanted, takes the place of the central point.
         own = (verdict.kind == FARKAS) | (verdict.kind == RAY) | (smoothing == 0)
+        centred = centred.replace(kind=jnp.where(centred.kind == RAY, UNPROVEN, centred.kind))
         centred = select(own, verdict, centred)
-        verdict = select(centred.kind == SOLVED, verdict, centred) if settings.straight_through else centred
+        verdict = (
+            select(centred.kind == SOLVED, verdict, centred)
+            if settings.straight_through
+            else centred
+        )
     status = _status(verdict, run.nit >= max_iter, valid)
     keep, p = has_point(status), verdict.best
 
     if centred is None or smoothing is None:
         active = p.z.map(jnp.greater, form.slacks(p.x))
     else:
-        gap = abs(form.slacks(centred.best.x) * centred.best.z).sum() * form.scales.primal * form.scales.dual
+        gap = (
+            abs(form.slacks(centred.best.x) * centred.best.z).sum()
+            * form.scales.primal
+            * form.scales.dual
+        )
         mu = jnp.where(smoothing > 0, smoothing, gap / jnp.maximum(form.pairs, 1))
         centre = _unknowns(form, centred, keep) if settings.straight_through else None
 
@@ -133,4 +163,6 @@ def _finish(
     nothing = jax.tree.map(jnp.zeros_like, Certificate(*unknowns[1:], unknowns.x))
     certificate = lax.cond(keep.all(), lambda: nothing, prove)
     residuals = select(keep, verdict.errors, Residuals(jnp.inf, jnp.inf, jnp.inf))
-    return Outcome(unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu)
+    return Outcome(
+        unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu
+    )

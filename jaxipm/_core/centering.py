@@ -3,16 +3,21 @@
 import dataclasses
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxipm._core import starts
+from jaxipm._core.errors import sides
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.newton import Newton
 from jaxipm._core.vectors import Point, Residual
+from jaxipm._linalg.lanes import stored
 
 TO_BOUNDARY = 0.99
 HOLD = 1e-7  # Proximal weights, as a share of μ. Larger ones slow the last digits down.
-FEASIBLE_ENOUGH = 0.1  # As a share of the tolerance.
+FEASIBLE_ENOUGH = 0.5  # As a share of the tolerance.
+MOST_CORRECTION = 0.9  # Of a product. A larger second-order term would aim it below zero.
+LEAST_PRODUCT = 0.3  # As a share of the goal.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,19 +41,23 @@ class Centering(Method):
 
         # Without a strict interior, removing the last of a residual would drive the other side
         # to infinity. Stopping short finds the central point of a problem within the tolerance.
-        error = abs(state.residual) * form.weights
-        primal = Residual(error.dual[:0], error.equal, error.slack).max()
-        dual = Residual(error.dual, error.equal[:0], error.slack * 0).max()
-        primal, dual = (e > FEASIBLE_ENOUGH * form.tol for e in (primal, dual))
         r = state.residual
+        primal, dual = (e > FEASIBLE_ENOUGH * form.tol for e in sides(abs(r) * form.weights))
         r = Residual(dual * r.dual, primal * r.equal, primal * r.slack)
 
         d = newton.direction(r, form.masked(goal - sz))
-        primal, dual = (jnp.minimum(room, 1) for room in newton.room(d))
-        trial = point.moved(d, primal, dual)
-        ratio = (trial.s * trial.z).sum() / (mu * jnp.maximum(form.pairs, 1))
-        target = jnp.maximum(jnp.minimum(ratio, 1) ** 3 * mu, goal)
-        d = newton.direction(r, form.masked(target - sz - primal * dual * d.s * d.z))
-        d = newton.refine(d, r, state)
-        primal, dual = (jnp.minimum(TO_BOUNDARY * room, 1) for room in newton.room(d))
-        return State.at(form, point.moved(d, primal, dual), primal, dual)
+        blocked = 1 - jnp.minimum(jnp.minimum(*newton.room(d)), 1)
+        target = stored(jnp.maximum(blocked**3 * mu, goal))
+        second_order = (d.s * d.z).map(jnp.minimum, MOST_CORRECTION * sz.map(jnp.maximum, target))
+        d = newton.direction(r, stored(form.masked(target - sz - second_order)))
+        d = stored(newton.refine(d, r, state))
+        primal, dual = stored([jnp.minimum(TO_BOUNDARY * room, 1) for room in newton.room(d)])
+        return State.at(form, _lifted(form, point.moved(d, primal, dual), goal), primal, dual)
+
+
+def _lifted(form: Form, p: Point, goal: Array) -> Point:
+    """Raise the smaller of each pair whose product fell far below the goal, where steps jam."""
+    factor = form.masked((LEAST_PRODUCT * goal / (p.s * p.z)).map(jnp.maximum, 1), 1)
+    slack = p.s.map(jnp.less, p.z)
+    s, z = slack.map(jnp.where, factor * p.s, p.s), slack.map(jnp.where, p.z, factor * p.z)
+    return stored(Point(p.x, p.y, s, z))

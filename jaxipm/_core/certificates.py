@@ -92,7 +92,9 @@ def certificate(form: Form, p: Point, infeasible: Array, unbounded: Array) -> Ce
     by_bounds = infeasible & (largest(crossed) > 0)
     y = jnp.where(infeasible & ~by_bounds, farkas(form, p).vector, 0)
     both = jnp.where(by_bounds, (crossed > 0) / total(crossed), 0)
-    lower, upper = ((z + both) / (s.cols * s.primal) for z in _bound_multipliers(form, form.A.T @ y))
+    lower, upper = (
+        (z + both) / (s.cols * s.primal) for z in _bound_multipliers(form, form.A.T @ y)
+    )
     y *= -s.rows / s.primal
     x = jnp.where(unbounded, ray(form, p).vector * s.cols / s.dual, 0)
     return Certificate(y[m_eq:], y[:m_eq], lower, -upper, x)

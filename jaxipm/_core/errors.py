@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
-from jaxipm._core.vectors import Pairs, Residual
+from jaxipm._core.vectors import Pairs, Point, Residual
 from jaxipm._linalg.lanes import largest, stack, total
 from jaxipm._linalg.matrix import magnitudes
 from jaxipm._solution import Residuals
@@ -53,11 +53,22 @@ def _relative(form: Form, state: State, weights: Residual, size: Array) -> Resid
     if form.smoothing is None:
         gap = jnp.maximum(jnp.abs(state.spread), state.gap) / size
     else:
-        off_path: Pairs = abs(form.masked(p.s * p.z * (1 / form.smoothing) - 1))
-        gap = off_path.max()
+        gap = _off_path(form, p, form.smoothing, weights).max()
     # Maxima may drop a NaN, but this sum touches every number of the state.
     sound = jnp.isfinite(state.spread)
     return Residuals(*(jnp.where(sound, e, jnp.inf) for e in (primal, dual, gap)))
+
+
+def _off_path(form: Form, p: Point, mu: Array, weights: Residual) -> Pairs:
+    """The relative error of each product `s z`.
+
+    Without a strict interior, an `s` or a `z` vanishes, and only its absolute error can be small.
+    """
+    miss = abs(form.masked(p.s * p.z - mu))
+    rows = jnp.maximum(form.scales.rows[len(form.b) :] * form.scales.dual, 1)
+    dual = Pairs(rows, weights.dual[: len(p.z.lower)], weights.dual[: len(p.z.upper)])
+    absolute = (miss / p.z * weights.slack).map(jnp.minimum, miss / p.s * dual)
+    return form.masked((miss / mu).map(jnp.minimum, absolute))
 
 
 def worst(errors: Residuals) -> Array:

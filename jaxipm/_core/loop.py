@@ -110,7 +110,9 @@ def compiled(task: Task, run: Run) -> Run:
 
     def attempt(run: Run) -> Run:
         form, run = begin(task, run)
-        run = lax.while_loop(lambda run: ~run.verdict.over.all(), lambda run: advance(task, form, run), run)
+        run = lax.while_loop(
+            lambda run: ~run.verdict.over.all(), lambda run: advance(task, form, run), run
+        )
         return conclude(task, run)
 
     return lax.while_loop(lambda run: (run.stage != DONE).any(), attempt, run)

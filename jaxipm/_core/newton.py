@@ -37,7 +37,9 @@ class Newton:
         self.hold_x, self.hold_y = primal / (1 + point.x**2), dual / (1 + point.y**2)
         D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + self.hold_x)
         R = stack(self.hold_y, jnp.where(form.on.rows, point.s.rows * self.over_z.rows, PINNED))
-        self._system = System(form.A, D, R, by_columns=form.plan.layout.by_columns, whole=form.whole)
+        self._system = System(
+            form.A, D, R, by_columns=form.plan.layout.by_columns, whole=form.whole
+        )
 
     def direction(self, r: Residual, k: Pairs) -> Point:
         """The direction that removes the residual `r` and changes `s z` by `k`, to first order."""
@@ -73,7 +75,9 @@ class Newton:
             defect = -stack(r.equal + Ex - self.hold_y * d.y, rows)
             weight, price = stack(w.equal, w.slack.rows), stack(p.y, p.z.rows)
             now = stack(state.residual.equal, state.residual.slack.rows)
-        in_residual = SHARE_OF_RESIDUAL * largest(jnp.abs(now) * weight) + SHARE_OF_TOLERANCE * form.tol
+        in_residual = (
+            SHARE_OF_RESIDUAL * largest(jnp.abs(now) * weight) + SHARE_OF_TOLERANCE * form.tol
+        )
         in_objective = SHARE_OF_RESIDUAL * state.gap
         in_objective += SHARE_OF_TOLERANCE * form.tol * (form.unit + jnp.abs(state.objective))
 
@@ -86,4 +90,4 @@ class Newton:
 
     def room(self, d: Point) -> tuple[Array, Array]:
         """The longest primal and dual steps along `d` that keep `s` and `z` nonnegative."""
-        return 1 / (-d.s * self.over_s).max(), 1 / (-d.z * self.over_z).max()
+        return 1 / abs((-d.s * self.over_s).max()), 1 / abs((-d.z * self.over_z).max())

@@ -32,7 +32,9 @@ def _log2(a: Array) -> Array:
 def _exp2(log: Array, dtype: jnp.dtype) -> Array:
     """The nearest power of two, kept where products of a few of them cannot overflow."""
     info = jnp.finfo(dtype)
-    exponent = jnp.round(jnp.clip(log, -info.maxexp // 4, info.maxexp // 4)).astype(f"int{info.bits}")
+    exponent = jnp.round(jnp.clip(log, -info.maxexp // 4, info.maxexp // 4)).astype(
+        f"int{info.bits}"
+    )
     return lax.bitcast_convert_type((exponent + info.maxexp - 1) << info.nmant, dtype)
 
 

@@ -4,34 +4,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._core.form import Form
-from jaxipm._core.vectors import Pairs, Point, Residual
+from jaxipm._core.vectors import Pairs, Point
+from jaxipm._linalg.lanes import total
 
-# A warm start keeps this share of its residual as distance from the boundary.
-WARM_MARGIN = 1.0
-
-
-def _inside(form: Form, x: Array, margin: Array | float, rows: Array | float) -> tuple[Array, Pairs]:
-    """`x` moved `margin` inside its bounds, and its slacks, with the rows' at least `rows`."""
-    margin = jnp.minimum(margin, (form.ub - form.lb) / 2)
-    x = jnp.clip(x, form.lb + margin, form.ub - margin)
-    floor = Pairs(jnp.asarray(rows), margin[: len(form.h.lower)], margin[: len(form.h.upper)])
-    return x, form.masked((form.h - form.apply(x)[1]).map(jnp.maximum, floor), 1)
+WARM_MARGIN = 1.5  # A warm start's distance from the boundary, in typical residuals.
 
 
 def cold(form: Form, mu: Array | float = 1.0) -> Point:
     """Near the origin, inside the bounds, and perfectly centred: `s z = mu`."""
-    x, s = _inside(form, jnp.zeros_like(form.lb), 1.0, 1.0)
+    margin = jnp.minimum((form.ub - form.lb) / 2, 1)
+    x = jnp.clip(0, form.lb + margin, form.ub - margin)
+    least = Pairs(
+        jnp.ones_like(form.h.rows), margin[: len(form.h.lower)], margin[: len(form.h.upper)]
+    )
+    s = form.masked(form.slacks(x).map(jnp.maximum, least), 1)
     return Point(x, jnp.zeros_like(form.b), s, form.masked(mu / s))
 
 
 def warm(form: Form, start: Point) -> Point:
-    """`start`, moved off the boundary by as much as it misses this problem's equations."""
-    start = Point(start.x, start.y, start.s.map(jnp.maximum, 0), start.z.map(jnp.maximum, 0))
-    r = form.residual(start)
-    primal, dual = abs(Residual(r.dual[:0], r.equal, r.slack)).max(), abs(Residual(r.dual, r.equal[:0], r.slack * 0)).max()
-    miss = jnp.clip(WARM_MARGIN * jnp.maximum(primal, dual), jnp.sqrt(form.tol), 1)
-    mu = miss**2
-    # Raise the smaller of each pair until the product is mu, or both to its root.
-    big_s, big_z = start.s.map(jnp.maximum, miss), start.z.map(jnp.maximum, miss)
-    s, z = start.s.map(jnp.maximum, mu / big_z), start.z.map(jnp.maximum, mu / big_s)
+    """`start`, moved off the boundary by about as much as it misses this problem's equations."""
+    s, z = start.s.map(jnp.maximum, 0), start.z.map(jnp.maximum, 0)
+    r = form.residual(Point(start.x, start.y, s, z))
+    squares = total(r.equal**2) + (r.slack * r.slack).sum(), total(r.dual**2)
+    primal, dual = (
+        jnp.clip(WARM_MARGIN * jnp.sqrt(e / len(start.x)), form.tol, 1) for e in squares
+    )
+    # A small change of one side's data can move the other side to another vertex.
+    least_s, least_z = jnp.maximum(primal, jnp.sqrt(dual)), jnp.maximum(dual, jnp.sqrt(primal))
+    mu = least_s * least_z
+    if form.smoothing is not None:  # A central point is interior already.
+        mu = form.smoothing
+        least_s, least_z = (jnp.minimum(least, jnp.sqrt(mu)) for least in (least_s, least_z))
+    s, z = (
+        s.map(jnp.maximum, mu / z.map(jnp.maximum, least_z)),
+        z.map(jnp.maximum, mu / s.map(jnp.maximum, least_s)),
+    )
     return Point(start.x, start.y, form.masked(s, 1), form.masked(z))

@@ -42,10 +42,12 @@ def solve_tangent(plan: Plan, smoothed: bool, data: Linearization, lanes: int, w
     A = plan.layout.stack(data.A_eq, data.A_ub)
     rows, cols = equilibrate(A)
     D, R = cols * cols * data.D, rows * rows * data.R
-    f, g = widen((jnp.where(D < jnp.inf, cols * data.f, 0), jnp.where(R < jnp.inf, rows * data.g, 0)), lanes)
+    f, g = widen(
+        (jnp.where(jnp.inf > D, cols * data.f, 0), jnp.where(jnp.inf > R, rows * data.g, 0)), lanes
+    )
     solve = _on_path if smoothed else _at_vertex
     dx, dy = solve(A.scaled(rows, cols), D, R, f, g, plan.layout.by_columns, whole)
-    return jnp.where(D < jnp.inf, cols * dx, 0), jnp.where(R < jnp.inf, rows * dy, 0)
+    return jnp.where(jnp.inf > D, cols * dx, 0), jnp.where(jnp.inf > R, rows * dy, 0)
 
 
 def _iterate(correction: Callable[[Pair], Pair], start: Pair) -> Pair:
@@ -73,10 +75,12 @@ def _damping(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps) ** (2 / 3)
 
 
-def _at_vertex(A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool) -> Pair:
+def _at_vertex(
+    A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool
+) -> Pair:
     """With `B` the active rows' basic columns, `dx = B⁺ g` and `dy = Bᵀ⁺ f`, each on its own."""
     root = _damping(f.dtype) ** 0.5
-    basic, active = D < jnp.inf, R < jnp.inf
+    basic, active = jnp.inf > D, jnp.inf > R
     D, R = (jnp.where(which, root, PINNED).astype(f.dtype) for which in (basic, active))
     system = System(A, D, R, by_columns=by_columns, whole=whole)
 
@@ -88,10 +92,12 @@ def _at_vertex(A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bo
     return _iterate(correction, (jnp.zeros_like(f), jnp.zeros_like(g)))
 
 
-def _on_path(A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool) -> Pair:
+def _on_path(
+    A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool
+) -> Pair:
     """With `K` the system and `H` its damped inverse, `H K H` inverts `K` on its range alone."""
     eps, damping = float(jnp.finfo(f.dtype).eps), _damping(f.dtype)
-    moving, active = D < jnp.inf, R < jnp.inf
+    moving, active = jnp.inf > D, jnp.inf > R
     D, R = jnp.where(moving, D, 0), jnp.where(active, R, 0)
     # Free variables and equalities are damped in proportion to their neighbours in the system.
     soft_D, soft_R = _soft(A.T, D, R, damping), _soft(A, R, D, damping)

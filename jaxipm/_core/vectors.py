@@ -20,7 +20,9 @@ class Entrywise:
 
     def map(self, function: Callable[..., Array], *others: Any) -> Self:
         """Apply `function` to each array, and to the same array of each of the `others`."""
-        alike = (o if type(o) is type(self) else jax.tree.map(lambda _, o=o: o, self) for o in others)
+        alike = (
+            o if type(o) is type(self) else jax.tree.map(lambda _, o=o: o, self) for o in others
+        )
         return jax.tree.map(function, self, *alike)
 
     def __add__(self, other: Any) -> Self:
@@ -62,7 +64,9 @@ class Entrywise:
         by_length: dict[int, list[Array]] = {}  # Arrays of one length share a pass.
         for a in jax.tree.leaves(self):
             by_length.setdefault(len(a), []).append(a)
-        return functools.reduce(join, (reduce(functools.reduce(join, a)) for a in by_length.values()))
+        return functools.reduce(
+            join, (reduce(functools.reduce(join, a)) for a in by_length.values())
+        )
 
 
 @record
