@@ -1,5 +1,6 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
+import jaxipm._cli.interrupt as _interrupt  # noqa: F401 (it must come before JAX)
 from jaxipm import methods
 from jaxipm._convex import BarrierSolution, barrier_minimize
 from jaxipm._mps import Model, MPSError, read_mps

@@ -62,7 +62,15 @@ def _zero(arrays: list[Array]) -> Array:
     return sum((a.sum(dtype=jnp.int32) for a in empty), jnp.int32(0))
 
 
-def _in_blocks(batch: tuple[int, ...], leaves: Sequence[Array], *, kernel: Kernel, tree: Any, shapes: Any, whole: bool) -> list[Array]:
+def _in_blocks(
+    batch: tuple[int, ...],
+    leaves: Sequence[Array],
+    *,
+    kernel: Kernel,
+    tree: Any,
+    shapes: Any,
+    whole: bool,
+) -> list[Array]:
     """Each leaf starts with the axes of `batch`, or with 1 in place of those that it lacks."""
     size, axes = math.prod(batch), len(batch)
     outputs = [jnp.zeros((size, *shape), dtype) for shape, dtype in shapes]
@@ -85,10 +93,17 @@ def _in_blocks(batch: tuple[int, ...], leaves: Sequence[Array], *, kernel: Kerne
         arguments = tree.unflatten([members(leaf, start) for leaf in leaves])
         results = jax.tree.leaves(kernel.function(*kernel.static, arguments, lanes, whole))
         parts = (jnp.broadcast_to(jnp.moveaxis(r, -1, 0), (lanes, *r.shape[:-1])) for r in results)
-        return [lax.dynamic_update_slice_in_dim(out, part, start, 0) for out, part in zip(outputs, parts, strict=True)]
+        return [
+            lax.dynamic_update_slice_in_dim(out, part, start, 0)
+            for out, part in zip(outputs, parts, strict=True)
+        ]
 
     if size:
-        outputs = block(0, outputs) if lanes == size else lax.fori_loop(0, -(-size // lanes), block, outputs)
+        outputs = (
+            block(0, outputs)
+            if lanes == size
+            else lax.fori_loop(0, -(-size // lanes), block, outputs)
+        )
     return [out.reshape(*batch, *out.shape[1:]) for out in outputs]
 
 
@@ -96,8 +111,12 @@ def _abstract_eval(marker: Any, *_: Any, shapes: Any, **__: Any) -> list[Any]:
     return [_sharding.extended(marker, shape, dtype) for shape, dtype in shapes]
 
 
-def _batch(args: Sequence[Array], dims: Sequence[int | None], **params: Any) -> tuple[Any, list[int]]:
-    moved = (a[None] if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, dims, strict=True))
+def _batch(
+    args: Sequence[Array], dims: Sequence[int | None], **params: Any
+) -> tuple[Any, list[int]]:
+    moved = (
+        a[None] if d is None else jnp.moveaxis(a, d, 0) for a, d in zip(args, dims, strict=True)
+    )
     outputs = _members_p.bind(*moved, **params)
     return outputs, [0] * len(outputs)
 

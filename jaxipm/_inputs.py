@@ -36,7 +36,9 @@ def _check_shapes(lp: LP) -> None:
             hint = ". An LP is one problem: use jax.vmap for a batch"
             batched = len(shape(name)) > {"A": 2, "o": 0}.get(name[0], 1)
             beside = f" and {other} has shape {shape(other)}" if other else ""
-            raise ValueError(f"{name} has shape {shape(name)}{beside}, so {name} must {expected}{hint * batched}")
+            raise ValueError(
+                f"{name} has shape {shape(name)}{beside}, so {name} must {expected}{hint * batched}"
+            )
 
     require("c", len(shape("c")) == 1 and shape("c") != (0,), "", "be a vector with some entries")
     (n,) = shape("c")
@@ -65,7 +67,9 @@ def _precision(lp: LP) -> np.dtype:
         weak = not hasattr(leaf, "dtype") or getattr(leaf, "weak_type", False)
         if jnp.issubdtype(dtype, jnp.floating) and not weak:
             floats.append(dtype.itemsize)
-    return jax.dtypes.canonicalize_dtype(np.float32 if 0 < max(floats, default=0) <= 4 else np.float64)
+    return jax.dtypes.canonicalize_dtype(
+        np.float32 if 0 < max(floats, default=0) <= 4 else np.float64
+    )
 
 
 def _all_or_none(bound: Any, infinite: float) -> bool | None:
@@ -90,10 +94,19 @@ def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
 
     def cast(a: Any) -> Any:
         with np.errstate(over="ignore"):  # A bound beyond the dtype's range is infinite.
-            return a.astype(dtype) if is_traced(a) else a if isinstance(a, jax.Array) and a.dtype == dtype and not a.weak_type else np.asarray(a, dtype)
+            return (
+                a.astype(dtype)
+                if is_traced(a)
+                else a
+                if isinstance(a, jax.Array) and a.dtype == dtype and not a.weak_type
+                else np.asarray(a, dtype)
+            )
 
     lp = jax.tree.map(cast, lp)
-    lp = lp.replace(lb=lp.lb.reshape(-1) if is_traced(lp.lb) else np.reshape(np.asarray(lp.lb), -1), ub=lp.ub.reshape(-1) if is_traced(lp.ub) else np.reshape(np.asarray(lp.ub), -1))
+    lp = lp.replace(
+        lb=lp.lb.reshape(-1) if is_traced(lp.lb) else np.reshape(np.asarray(lp.lb), -1),
+        ub=lp.ub.reshape(-1) if is_traced(lp.ub) else np.reshape(np.asarray(lp.ub), -1),
+    )
 
     compiling = is_traced(jnp.zeros(()) + 0)
     specialize = compiling or (len(lp.b_ub) + len(lp.b_eq)) * n >= ALWAYS_SPECIALIZE_FROM
@@ -103,7 +116,9 @@ def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
     if not specialize:
         return lp, Plan(layout, None, None, fixed=True)
     lower, upper = _all_or_none(lp.lb, -np.inf), _all_or_none(lp.ub, np.inf)
-    fixed = False not in (lower, upper) and (is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any()))
+    fixed = False not in (lower, upper) and (
+        is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any())
+    )
     return lp, Plan(layout, lower, upper, fixed)
 
 
@@ -112,4 +127,8 @@ def _sparsified(A: Any, backend: str) -> Any:
     if isinstance(A, Sparse) or is_traced(A):
         return A
     A = np.asarray(A)
-    return Sparse.from_matrix(A) if backend == "sparse" or np.count_nonzero(A) < DENSE_SHARE * A.size else A
+    return (
+        Sparse.from_matrix(A)
+        if backend == "sparse" or np.count_nonzero(A) < DENSE_SHARE * A.size
+        else A
+    )

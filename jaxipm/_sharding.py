@@ -39,7 +39,9 @@ def extended(marker: Any, shape: tuple[int, ...], dtype: Any) -> Any:
     """The type of an array with the batch axes and sharding of `marker`, and then `shape`."""
     spec = PartitionSpec(*marker.sharding.spec, *[None] * len(shape))
     sharding = marker.sharding.update(spec=spec)
-    return marker.update(shape=marker.shape + shape, dtype=dtype, weak_type=False, sharding=sharding)
+    return marker.update(
+        shape=marker.shape + shape, dtype=dtype, weak_type=False, sharding=sharding
+    )
 
 
 def _mesh(ctx: Any) -> AbstractMesh:
@@ -87,11 +89,18 @@ def lower(local: Local, ctx: Any, *args: Any) -> Any:
     mesh = mesh.update_axis_types({name: AxisType.Auto for name in free})
 
     def spec(aval: Any) -> PartitionSpec:
-        return PartitionSpec(*(names or None if size > 1 else None for names, size in zip(split, aval.shape, strict=False)))
+        return PartitionSpec(
+            *(
+                names or None if size > 1 else None
+                for names, size in zip(split, aval.shape, strict=False)
+            )
+        )
 
     def sharded(*arrays: Array) -> list[Array]:
         specs = tuple(map(spec, plain))
         with jax.sharding.use_abstract_mesh(mesh):
-            return jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=specs[0], axis_names=free, check_vma=False)(*arrays)
+            return jax.shard_map(
+                run, mesh=mesh, in_specs=specs, out_specs=specs[0], axis_names=free, check_vma=False
+            )(*arrays)
 
     return mlir.lower_fun(sharded)(ctx.replace(avals_in=plain), *args)

@@ -152,7 +152,9 @@ class Solution:
         listed = 10
         reports = []
         for code in np.unique(status[status != 0]):
-            members = [str(i[0] if len(i) == 1 else i) for i in np.argwhere(status == code).tolist()]
+            members = [
+                str(i[0] if len(i) == 1 else i) for i in np.argwhere(status == code).tolist()
+            ]
             more = f" and {len(members) - listed} more" if len(members) > listed else ""
             reports.append(f"{Status(code).name} at {', '.join(members[:listed])}{more}")
         count = np.count_nonzero(status)

@@ -1,7 +1,6 @@
 """`solve`: from an `LP`, through the batched solver, to a differentiable `Solution`."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any, Literal
 
@@ -14,10 +13,10 @@ from jax.typing import ArrayLike
 from jaxipm import _batching, _table
 from jaxipm._core import loop
 from jaxipm._core.block import solve_block
-from jaxipm._core.request import Outcome, Request, Settings, Unknowns
 from jaxipm._core.errors import default_tolerance
 from jaxipm._core.form import Plan
 from jaxipm._core.method import Method
+from jaxipm._core.request import Outcome, Request, Settings, Unknowns
 from jaxipm._core.tangent import Linearization, solve_tangent
 from jaxipm._core.vectors import Pairs
 from jaxipm._derivatives.point import attach
@@ -89,7 +88,12 @@ def solve(
     if live:
         one_lane = jax.tree.map(lambda a: a[..., None], request)
         outcome = solve_block(settings, one_lane, 1, False, loop.watched(_table.print_row))
-        return _differentiable(settings, batching, request, jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[..., 0]), outcome))
+        return _differentiable(
+            settings,
+            batching,
+            request,
+            jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[..., 0]), outcome),
+        )
     solution = _solve(settings, batching, request)
     if verbose:
         jax.debug.callback(_table.print_history, solution.history, solution.nit)
@@ -101,7 +105,9 @@ def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
 
-def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, start: Any) -> Request:
+def _request(
+    lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, start: Any
+) -> Request:
     """Check the numeric options, and fill in their defaults."""
     dtype, n, m_ub, m_eq = lp.c.dtype, len(lp.c), len(lp.b_ub), len(lp.b_eq)
     tol = default_tolerance(dtype) if tol is None else tol
@@ -109,7 +115,9 @@ def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, st
         raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
     max_iter = method.max_iter(m_ub + 2 * n, float(tol)) if max_iter is None else max_iter
     if not isinstance(max_iter, numbers.Integral) or max_iter < 1:
-        raise ValueError(f"max_iter must be a positive integer that is not traced, got {max_iter!r}")
+        raise ValueError(
+            f"max_iter must be a positive integer that is not traced, got {max_iter!r}"
+        )
 
     def array(a: Any) -> Any:
         return a.astype(dtype) if is_traced(a) else np.asarray(a, dtype)
@@ -126,8 +134,12 @@ def _request(lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, st
         start = Unknowns(*(array(getattr(start, name)) for name in Unknowns._fields))
         for name, a, size in zip(start._fields, start, (n, m_ub, m_eq, n, n), strict=True):
             if a.shape != (size,):
-                raise ValueError(f"start.{name} has shape {a.shape}, but this problem's has {(size,)}")
-    return Request(lp, array(tol), np.asarray(min(int(max_iter), 2**31 - 2), np.int32), smoothing, start)
+                raise ValueError(
+                    f"start.{name} has shape {a.shape}, but this problem's has {(size,)}"
+                )
+    return Request(
+        lp, array(tol), np.asarray(min(int(max_iter), 2**31 - 2), np.int32), smoothing, start
+    )
 
 
 @on_mesh
@@ -139,10 +151,14 @@ def _solve(settings: Settings, batching: str, request: Request) -> Solution:
     return _differentiable(settings, batching, request, outcome)
 
 
-def _differentiable(settings: Settings, batching: str, request: Request, outcome: Outcome) -> Solution:
+def _differentiable(
+    settings: Settings, batching: str, request: Request, outcome: Outcome
+) -> Solution:
     """Give the numbers of an outcome their derivatives by the request."""
     lp, mu, u = request.lp, request.smoothing, outcome.unknowns
-    kernel = _batching.Kernel(solve_tangent, _tangent_lanes, (settings.plan, mu is not None), batching)
+    kernel = _batching.Kernel(
+        solve_tangent, _tangent_lanes, (settings.plan, mu is not None), batching
+    )
 
     def linear_solve(system: Linearization) -> tuple[Array, Array]:
         return _batching.call(kernel, system, (system.f, system.g))
@@ -151,7 +167,9 @@ def _differentiable(settings: Settings, batching: str, request: Request, outcome
         u = attach(linear_solve, lp, mu, u, outcome)
     else:
         centre = attach(linear_solve, lp, mu, outcome.centre, outcome)
-        u = jax.tree.map(lambda exact, smooth: exact + (smooth - lax.stop_gradient(smooth)), u, centre)
+        u = jax.tree.map(
+            lambda exact, smooth: exact + (smooth - lax.stop_gradient(smooth)), u, centre
+        )
     if mu is None or settings.straight_through:
         fun = optimal_value(lp, u, outcome.status)
     else:
@@ -177,14 +195,27 @@ def _outcome_shapes(settings: Settings, request: Request) -> Outcome:
     """The shapes of one member's outcome, without tracing the solver where that can be avoided."""
     if settings.rows:  # Only the method knows what measures its history has.
         one_lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, 1), a.dtype), request)
-        outcome = jax.eval_shape(lambda r: solve_block(settings, r, 1, False, lambda _, run: run), one_lane)
+        outcome = jax.eval_shape(
+            lambda r: solve_block(settings, r, 1, False, lambda _, run: run), one_lane
+        )
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), outcome)
     lp, plan, smoothed = request.lp, settings.plan, request.smoothing is not None
     number, count = jax.ShapeDtypeStruct((), lp.c.dtype), jax.ShapeDtypeStruct((), jnp.int32)
     u = Unknowns(lp.c, lp.b_ub, lp.b_eq, lp.c, lp.c)
-    sizes = len(lp.b_ub), len(lp.c) * (plan.lower is not False), len(lp.c) * (plan.upper is not False)
+    sizes = (
+        len(lp.b_ub),
+        len(lp.c) * (plan.lower is not False),
+        len(lp.c) * (plan.upper is not False),
+    )
     active = Pairs(*(jax.ShapeDtypeStruct((size,), bool) for size in sizes))
     return Outcome(
-        u, count, count, Residuals(number, number, number), Certificate(*u[1:], u.x), None,
-        u if settings.straight_through else None, None if smoothed else active, number if smoothed else None,
+        u,
+        count,
+        count,
+        Residuals(number, number, number),
+        Certificate(*u[1:], u.x),
+        None,
+        u if settings.straight_through else None,
+        None if smoothed else active,
+        number if smoothed else None,
     )

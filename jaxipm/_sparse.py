@@ -130,7 +130,9 @@ class Sparse:
         """The product with a vector of shape `(n,)`."""
         if np.shape(x) != self.shape[1:]:
             raise ValueError(f"cannot multiply shapes {self.shape} and {np.shape(x)}")
-        return jax.ops.segment_sum(self.values * jnp.asarray(x)[self.cols], self.rows, self.shape[0])
+        return jax.ops.segment_sum(
+            self.values * jnp.asarray(x)[self.cols], self.rows, self.shape[0]
+        )
 
 
 def is_bcoo(matrix: Any) -> bool:

@@ -5,7 +5,9 @@ import numpy as np
 
 from jaxipm._solution import History
 
-HEADER = f"{'iter':>4} {'objective':>16} {'primal':>9} {'dual':>9} {'gap':>9} {'mu':>9} {'steps':>11}"
+HEADER = (
+    f"{'iter':>4} {'objective':>16} {'primal':>9} {'dual':>9} {'gap':>9} {'mu':>9} {'steps':>11}"
+)
 
 
 def print_row(number: int, row: History) -> None:

@@ -39,7 +39,9 @@ class Contact(NamedTuple):
 
 def _at_vertex(u: Unknowns, fixed: Array, outcome: Outcome) -> Contact:
     assert outcome.active is not None
-    lower, upper = (a | fixed if len(a) else fixed for a in (outcome.active.lower, outcome.active.upper))
+    lower, upper = (
+        a | fixed if len(a) else fixed for a in (outcome.active.lower, outcome.active.upper)
+    )
     at_upper = upper & (~lower | (jnp.abs(u.z_ub) > jnp.abs(u.z_lb)))
     none, rigid = jnp.zeros_like(u.x), jnp.zeros_like(u.y_ub)
     return Contact(lower & ~at_upper, at_upper, none, none, outcome.active.rows, rigid, rigid)
@@ -53,7 +55,9 @@ def _on_path(u: Unknowns, fixed: Array, mu: Array) -> Contact:
     return Contact(fixed & ~at_upper, at_upper, lower, upper, active, slack, slack * slack / mu)
 
 
-def _solved(solve: LinearSolve, lp: LP, k: Contact, keep: Array, f: Array, g: Array) -> tuple[Array, Array]:
+def _solved(
+    solve: LinearSolve, lp: LP, k: Contact, keep: Array, f: Array, g: Array
+) -> tuple[Array, Array]:
     """`dx` and `dy` from the system of `Linearization`, differentiably."""
     n, m_eq = len(f), len(lp.b_eq)
     free = jnp.concatenate([~(k.at_lower | k.at_upper), jnp.ones(m_eq, bool), k.active]) & keep
@@ -61,13 +65,17 @@ def _solved(solve: LinearSolve, lp: LP, k: Contact, keep: Array, f: Array, g: Ar
 
     def apply(v: Array) -> Array:
         dx, dy = jnp.split(jnp.where(free, v, 0), [n])
-        return jnp.where(free, jnp.concatenate([D * dx + columns(lp, dy), rows(lp, dx) - R * dy]), 0)
+        return jnp.where(
+            free, jnp.concatenate([D * dx + columns(lp, dy), rows(lp, dx) - R * dy]), 0
+        )
 
     def invert(_: Any, v: Array) -> Array:
         held = jnp.where(free[:n], D, jnp.inf), jnp.where(free[n:], R, jnp.inf)
         return finite(jnp.concatenate(solve(Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:]))))
 
-    v = lax.custom_linear_solve(apply, jnp.where(free, jnp.concatenate([f, g]), 0), invert, symmetric=True)
+    v = lax.custom_linear_solve(
+        apply, jnp.where(free, jnp.concatenate([f, g]), 0), invert, symmetric=True
+    )
     v = jnp.where(free, v, 0)
     return v[:n], v[n:]
 

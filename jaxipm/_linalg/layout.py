@@ -46,7 +46,9 @@ class Layout:
         stored = sum(len(A.rows) if isinstance(A, Sparse) else A.size for A in (A_eq, A_ub))
         if m * n and (backend == "sparse" or (backend == "auto" and stored < DENSE_SHARE * m * n)):
             sparse = cls((m, n), _merged(_pattern(A_eq), _pattern(A_ub))[0], by_columns)
-            dense = symbolic.dense_cost(size) + (symbolic.DENSE_PRODUCT * size + MATRIX_ENTRY) * m * n
+            dense = (
+                symbolic.dense_cost(size) + (symbolic.DENSE_PRODUCT * size + MATRIX_ENTRY) * m * n
+            )
             assembly = symbolic.SPARSE_PRODUCT * symbolic.assembly_products(sparse.factored)
             if backend == "sparse" or assembly < dense:
                 symbolic.estimate(sparse.factored, "single")
@@ -69,13 +71,17 @@ class Layout:
         else:
             fits = symbolic.estimate(self.factored, "lanes").products <= MOST_PRODUCTS_ACROSS_LANES
             fits &= not len(symbolic.long_columns(self.factored))
-        return 1 if not fits else MOST_LANES if MOST_LANES * (m + n) <= BLOCK_ENTRIES else FEWEST_LANES
+        return (
+            1 if not fits else MOST_LANES if MOST_LANES * (m + n) <= BLOCK_ENTRIES else FEWEST_LANES
+        )
 
     def stack(self, A_eq: Array | Sparse, A_ub: Array | Sparse) -> Matrix:
         """The matrix of a block, from its two parts with lanes."""
         if self.pattern is None:
             return DenseMatrix(stack(_densify(A_eq), _densify(A_ub)))
-        parts = (A.values if isinstance(A, Sparse) else A.reshape(-1, A.shape[-1]) for A in (A_eq, A_ub))
+        parts = (
+            A.values if isinstance(A, Sparse) else A.reshape(-1, A.shape[-1]) for A in (A_eq, A_ub)
+        )
         duplicates = _merged(_pattern(A_eq), _pattern(A_ub))[1]
         return SparseMatrix.of(duplicates.reduce(duplicates.lay(stack(*parts))), self.pattern)
 
@@ -99,4 +105,6 @@ def _merged(top: Pattern, bottom: Pattern) -> tuple[Pattern, Groups]:
 def _densify(A: Array | Sparse) -> Array:
     if not isinstance(A, Sparse):
         return A
-    return jnp.zeros((*A.shape, A.values.shape[-1]), A.values.dtype).at[A.rows, A.cols].add(A.values)
+    return (
+        jnp.zeros((*A.shape, A.values.shape[-1]), A.values.dtype).at[A.rows, A.cols].add(A.values)
+    )

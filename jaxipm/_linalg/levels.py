@@ -21,7 +21,9 @@ def _subtract(
     if not len(level):
         return X
     order = np.argsort(level, kind="stable")
-    width = -(-len(level) // len(np.unique(level)))  # The mean, so padding at most doubles the work.
+    width = -(
+        -len(level) // len(np.unique(level))
+    )  # The mean, so padding at most doubles the work.
     place = rank_in_group(level[order]) % width
     chunk = np.cumsum(place == 0) - 1
     table = np.zeros((chunk[-1] + 1, 1 + len(operands), width), np.int32)
@@ -47,7 +49,9 @@ def eliminate(s: Structure, V: Array, size: Array, pivot: Callable[[Array, Array
     return V.at[s.below].multiply(take(inverse, s.cols[s.below])).at[diagonal].set(inverse)
 
 
-def _substitute(s: Structure, V: Array, X: Array, sign: int, out: np.ndarray, known: np.ndarray) -> Array:
+def _substitute(
+    s: Structure, V: Array, X: Array, sign: int, out: np.ndarray, known: np.ndarray
+) -> Array:
     def term(X: Array, slot: Array, diagonal: Array, known: Array) -> Array:
         return V[slot] * V[diagonal] * X[known]
 

@@ -52,4 +52,6 @@ def _across_lanes(A: DenseMatrix, weights: Array, diagonal: Array, shift: float)
     source = np.arange(len(entries))
     source[s.diagonal] = len(entries) + s.order
     assert len(size) == m
-    return sparse.cholesky(s, jnp.concatenate([entries, size + shift * size]), source, size, "lanes")
+    return sparse.cholesky(
+        s, jnp.concatenate([entries, size + shift * size]), source, size, "lanes"
+    )

@@ -16,7 +16,9 @@ def _pivot(value: Array, size: Array) -> Array:
     return jnp.where(value > jnp.finfo(value.dtype).eps * size, value, size)
 
 
-def cholesky(s: Structure, entries: Array, source: np.ndarray, size: Array, target: Target) -> Solve:
+def cholesky(
+    s: Structure, entries: Array, source: np.ndarray, size: Array, target: Target
+) -> Solve:
     """Factor the matrix whose slots are `entries[source]`, and whose diagonal is about `size`.
 
     A `source` one past the end stands for zero.
@@ -32,7 +34,9 @@ def cholesky(s: Structure, entries: Array, source: np.ndarray, size: Array, targ
     if len(tail):
         slots = slice(s.diagonal[s.head], len(s.rows))
         T = jnp.zeros((V.shape[1], len(tail), len(tail)), V.dtype)
-        T = T.at[:, s.rows[slots] - s.head, s.cols[slots] - s.head].set(V[slots].T, unique_indices=True)
+        T = T.at[:, s.rows[slots] - s.head, s.cols[slots] - s.head].set(
+            V[slots].T, unique_indices=True
+        )
         solve_tail = dense.cholesky(T, take(size, tail))
 
     def solve(X: Array) -> Array:

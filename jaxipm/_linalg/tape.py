@@ -22,7 +22,12 @@ WIDTHS = (1, 2, 3, 4, 6, 8)
 
 
 def _record(
-    group: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray, scale: np.ndarray, zero: int
+    group: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    out: np.ndarray,
+    scale: np.ndarray,
+    zero: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The tape that gives each `out[g]` in turn the products of group `g`, and where each starts."""
     lengths = np.bincount(group, minlength=len(out))

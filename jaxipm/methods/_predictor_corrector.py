@@ -90,7 +90,9 @@ def _gondzio(
         count, wanted, (aim, d, t), lengths = carry
         v = model.measure(aim, d, t)
         primal, dual = stored([jnp.minimum(1.5 * length + 0.1, 1) for length in lengths])
-        pairs = model.form.masked((model.sz * (1 + primal * v.s) * (1 + dual * v.z)).map(pull, target))
+        pairs = model.form.masked(
+            (model.sz * (1 + primal * v.s) * (1 + dual * v.z)).map(pull, target)
+        )
         last = pull(model.kappa * (1 + primal * t) * (1 + dual * v.kappa), target)
         more = Aim(0.0, stored(model.form.masked(pairs / model.sz)), last / model.kappa)
         more_d, more_t = model.solve(more, surplus=pairs.sum() + last)
