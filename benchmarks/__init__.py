@@ -1,0 +1,1 @@
+"""jaxipm beside other solvers. Run `python -m benchmarks --help`."""
