@@ -47,11 +47,11 @@ class Kernel:
 def call(kernel: Kernel, arguments: Any, result: Any) -> Any:
     """Apply `kernel` to one member, whose result has the shapes and dtypes of `result`."""
     leaves, tree = jax.tree.flatten(arguments)
-    shapes, result_tree = jax.tree.flatten(result)
+    results, result_tree = jax.tree.flatten(result)
     # A zero that depends on every argument. JAX works out its type, so it has exactly the batch's
     # axes and sharding, which the results then copy.
     marker = _zero([leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)])
-    shapes = tuple((tuple(s.shape), np.dtype(s.dtype)) for s in shapes)
+    shapes = tuple((tuple(s.shape), np.dtype(s.dtype)) for s in results)
     outputs = _members_p.bind(marker, *leaves, kernel=kernel, tree=tree, shapes=shapes)
     return jax.tree.unflatten(result_tree, outputs)
 

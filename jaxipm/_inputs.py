@@ -19,6 +19,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_compiling() -> bool:
+    """Whether this runs under `jit`, or in the body of a loop."""
+    return is_traced(jnp.zeros(()) + 0)
+
+
 def _check_shapes(lp: LP) -> None:
     def shape(name: str) -> tuple[int, ...]:
         value = getattr(lp, name)
@@ -81,45 +86,27 @@ def _all_or_none(bound: Any, infinite: float) -> bool | None:
     return True if (np.abs(bound) < 1e19).all() else None  # Larger ones may overflow when scaled.
 
 
-def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
-    """`lp` with both blocks present, vectors for bounds and one dtype, and the plan to solve it."""
-    if not isinstance(lp, LP):
-        raise TypeError(f"expected a jaxipm.LP, got {type(lp).__name__}")
+def cast(a: Any, dtype: np.dtype) -> Any:
+    """`a` in this precision. What is concrete stays so, also under `jit`."""
+    if is_traced(a):
+        return a.astype(dtype)
+    if isinstance(a, jax.Array) and a.dtype == dtype and not a.weak_type:
+        return a
+    with np.errstate(over="ignore"):  # A bound beyond the dtype's range is infinite.
+        return np.asarray(a, dtype)
+
+
+def _completed(lp: LP) -> LP:
+    """With both blocks present, one dtype, and bounds of shape `(n,)` or `(1,)`."""
     lp = lp.replace(lb=-np.inf if lp.lb is None else lp.lb, ub=np.inf if lp.ub is None else lp.ub)
     _check_shapes(lp)
-    n, dtype = len(lp.c), _precision(lp)
+    dtype = _precision(lp)
     for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
         if getattr(lp, b) is None or not len(getattr(lp, b)):
-            lp = lp.replace(**{A: np.zeros((0, n)), b: np.zeros(0)})
-
-    def cast(a: Any) -> Any:
-        with np.errstate(over="ignore"):  # A bound beyond the dtype's range is infinite.
-            return (
-                a.astype(dtype)
-                if is_traced(a)
-                else a
-                if isinstance(a, jax.Array) and a.dtype == dtype and not a.weak_type
-                else np.asarray(a, dtype)
-            )
-
-    lp = jax.tree.map(cast, lp)
-    lp = lp.replace(
-        lb=lp.lb.reshape(-1) if is_traced(lp.lb) else np.reshape(np.asarray(lp.lb), -1),
-        ub=lp.ub.reshape(-1) if is_traced(lp.ub) else np.reshape(np.asarray(lp.ub), -1),
-    )
-
-    compiling = is_traced(jnp.zeros(()) + 0)
-    specialize = compiling or (len(lp.b_ub) + len(lp.b_eq)) * n >= ALWAYS_SPECIALIZE_FROM
-    if backend == "sparse" or (specialize and backend == "auto"):
-        lp = lp.replace(A_ub=_sparsified(lp.A_ub, backend), A_eq=_sparsified(lp.A_eq, backend))
-    layout = Layout.choose(lp.A_eq, lp.A_ub, backend)
-    if not specialize:
-        return lp, Plan(layout, None, None, fixed=True)
-    lower, upper = _all_or_none(lp.lb, -np.inf), _all_or_none(lp.ub, np.inf)
-    fixed = False not in (lower, upper) and (
-        is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any())
-    )
-    return lp, Plan(layout, lower, upper, fixed)
+            lp = lp.replace(**{A: np.zeros((0, len(lp.c))), b: np.zeros(0)})
+    lp = jax.tree.map(lambda a: cast(a, dtype), lp)
+    lb, ub = ((a if is_traced(a) else np.asarray(a)).reshape(-1) for a in (lp.lb, lp.ub))
+    return lp.replace(lb=lb, ub=ub)
 
 
 def _sparsified(A: Any, backend: str) -> Any:
@@ -127,8 +114,22 @@ def _sparsified(A: Any, backend: str) -> Any:
     if isinstance(A, Sparse) or is_traced(A):
         return A
     A = np.asarray(A)
-    return (
-        Sparse.from_matrix(A)
-        if backend == "sparse" or np.count_nonzero(A) < DENSE_SHARE * A.size
-        else A
-    )
+    sparse = backend == "sparse" or np.count_nonzero(A) < DENSE_SHARE * A.size
+    return Sparse.from_matrix(A) if sparse else A
+
+
+def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
+    """`lp` with every field in one form, and the plan to solve it."""
+    if not isinstance(lp, LP):
+        raise TypeError(f"expected a jaxipm.LP, got {type(lp).__name__}")
+    lp = _completed(lp)
+    entries = (len(lp.b_ub) + len(lp.b_eq)) * len(lp.c)
+    specialize = is_compiling() or entries >= ALWAYS_SPECIALIZE_FROM
+    if backend == "sparse" or (specialize and backend == "auto"):
+        lp = lp.replace(A_ub=_sparsified(lp.A_ub, backend), A_eq=_sparsified(lp.A_eq, backend))
+    layout = Layout.choose(lp.A_eq, lp.A_ub, backend)
+    if not specialize:
+        return lp, Plan(layout, None, None, fixed=True)
+    lower, upper = _all_or_none(lp.lb, -np.inf), _all_or_none(lp.ub, np.inf)
+    may_meet = is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any())
+    return lp, Plan(layout, lower, upper, fixed=may_meet and False not in (lower, upper))

@@ -60,12 +60,10 @@ class LP:
     ) -> None:
         if isinstance(maximize, jax.core.Tracer) or maximize not in (True, False):
             raise TypeError(f"maximize must be True or False, got {maximize!r}")
-        vectors = {"c": c, "b_ub": b_ub, "b_eq": b_eq, "lb": lb, "ub": ub, "offset": offset}
-        given = {name: (as_numbers, value) for name, value in vectors.items()}
-        given |= {"A_ub": (_as_matrix, A_ub), "A_eq": (_as_matrix, A_eq)}
-        for name, (convert, value) in given.items():
+        given = dict(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lb=lb, ub=ub, offset=offset)
+        for name, value in given.items():
             try:
-                vars(self)[name] = convert(value)
+                vars(self)[name] = _as_matrix(value) if name[0] == "A" else as_numbers(value)
             except ValueError as error:
                 raise ValueError(f"{name} is not an array of numbers: {error}") from None
         vars(self)["maximize"] = bool(maximize)

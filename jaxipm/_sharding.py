@@ -1,7 +1,7 @@
 """Solve a batch that is spread over devices where it lies.
 
 Left to itself, XLA's partitioner would make all devices agree in every iteration on whether to go
-on. So the solver is lowered under `shard_map`, and each device runs its own loop on its own members.
+on. So the solver is lowered under `shard_map`, and each device runs its own loop on its members.
 """
 
 import functools
@@ -13,7 +13,8 @@ from jax import Array
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 Local = Callable[[tuple[int, ...], Sequence[Array]], list[Array]]
 
 

@@ -1,30 +1,22 @@
 """`solve`: from an `LP`, through the batched solver, to a differentiable `Solution`."""
 
 import dataclasses
-import numbers
-from typing import Any, Literal
+import functools
+from typing import Literal
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
-from jaxipm import _batching, _table
-from jaxipm._core import loop
-from jaxipm._core.block import solve_block
-from jaxipm._core.errors import default_tolerance
-from jaxipm._core.form import Plan
+from jaxipm import _kernels, _options, _table
 from jaxipm._core.method import Method
-from jaxipm._core.request import Outcome, Request, Settings, Unknowns
-from jaxipm._core.tangent import Linearization, solve_tangent
-from jaxipm._core.vectors import Pairs
+from jaxipm._core.request import Outcome, Request, Settings
 from jaxipm._derivatives.point import attach
 from jaxipm._derivatives.value import objective, optimal_value
-from jaxipm._inputs import is_traced, prepare
+from jaxipm._inputs import is_compiling, is_traced, prepare
 from jaxipm._problem import LP
 from jaxipm._sharding import on_mesh
-from jaxipm._solution import Certificate, Residuals, Solution
+from jaxipm._solution import Solution
 from jaxipm.methods import PredictorCorrector
 
 
@@ -73,81 +65,29 @@ def solve(
         >>> values.round(3).tolist(), xs.round(3).tolist()
         ([1.0, 3.0], [[1.0, 0.0], [0.0, 1.0]])
     """
-    _check_choice("backend", backend, ("auto", "dense", "sparse"))
-    _check_choice("batching", batching, ("auto", "blocks", "whole"))
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as PredictorCorrector(), got {method!r}")
+    _options.check_choice("backend", backend, ("auto", "dense", "sparse"))
+    _options.check_choice("batching", batching, ("auto", "blocks", "whole"))
     if straight_through and smoothing is None:
         raise ValueError("straight_through needs smoothing, which gives it its derivatives")
     lp, plan = prepare(lp, backend)
-    request = _request(lp, method, tol, max_iter, smoothing, start)
-    live = verbose and not is_traced((request, jnp.zeros(()) + 0))
+    request = _options.request(lp, method, tol, max_iter, smoothing, start)
+    live = verbose and not (is_traced(request) or is_compiling())
     rows = int(request.max_iter) + 1 if history or (verbose and not live) else None
     settings = Settings(plan, method, rows, bool(straight_through))
 
     if live:
-        one_lane = jax.tree.map(lambda a: a[..., None], request)
-        outcome = solve_block(settings, one_lane, 1, False, loop.watched(_table.print_row))
-        return _differentiable(
-            settings,
-            batching,
-            request,
-            jax.tree.map(lambda a: jnp.asarray(np.asarray(a)[..., 0]), outcome),
-        )
+        outcome = _kernels.watched_outcome(settings, request, _table.print_row)
+        return _differentiable(settings, batching, request, outcome)
     solution = _solve(settings, batching, request)
     if verbose:
         jax.debug.callback(_table.print_history, solution.history, solution.nit)
     return solution if history else dataclasses.replace(solution, history=None)
 
 
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
-
-
-def _request(
-    lp: LP, method: Method, tol: Any, max_iter: Any, smoothing: Any, start: Any
-) -> Request:
-    """Check the numeric options, and fill in their defaults."""
-    dtype, n, m_ub, m_eq = lp.c.dtype, len(lp.c), len(lp.b_ub), len(lp.b_eq)
-    tol = default_tolerance(dtype) if tol is None else tol
-    if is_traced(tol) or np.ndim(tol) or isinstance(tol, str) or not 0 < tol < np.inf:
-        raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
-    max_iter = method.max_iter(m_ub + 2 * n, float(tol)) if max_iter is None else max_iter
-    if not isinstance(max_iter, numbers.Integral) or max_iter < 1:
-        raise ValueError(
-            f"max_iter must be a positive integer that is not traced, got {max_iter!r}"
-        )
-
-    def array(a: Any) -> Any:
-        return a.astype(dtype) if is_traced(a) else np.asarray(a, dtype)
-
-    if smoothing is not None:
-        if np.ndim(smoothing):
-            raise ValueError(f"smoothing has shape {np.shape(smoothing)}, but must have shape ()")
-        if not is_traced(smoothing) and not 0 <= smoothing < np.inf:
-            raise ValueError(f"smoothing must be finite and nonnegative, got {smoothing!r}")
-        smoothing = array(smoothing)
-    if start is not None:
-        if not isinstance(start, Solution):
-            raise TypeError(f"start must be a Solution, got {type(start).__name__}")
-        start = Unknowns(*(array(getattr(start, name)) for name in Unknowns._fields))
-        for name, a, size in zip(start._fields, start, (n, m_ub, m_eq, n, n), strict=True):
-            if a.shape != (size,):
-                raise ValueError(
-                    f"start.{name} has shape {a.shape}, but this problem's has {(size,)}"
-                )
-    return Request(
-        lp, array(tol), np.asarray(min(int(max_iter), 2**31 - 2), np.int32), smoothing, start
-    )
-
-
 @on_mesh
 def _solve(settings: Settings, batching: str, request: Request) -> Solution:
     """Not under a `jit` of its own, which each eager transformation would compile anew."""
-    kernel = _batching.Kernel(solve_block, _solve_lanes, (settings,), batching)
-    fixed = jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, request)
-    outcome = _batching.call(kernel, fixed, _outcome_shapes(settings, request))
+    outcome = _kernels.outcome(settings, batching, request)
     return _differentiable(settings, batching, request, outcome)
 
 
@@ -156,66 +96,15 @@ def _differentiable(
 ) -> Solution:
     """Give the numbers of an outcome their derivatives by the request."""
     lp, mu, u = request.lp, request.smoothing, outcome.unknowns
-    kernel = _batching.Kernel(
-        solve_tangent, _tangent_lanes, (settings.plan, mu is not None), batching
-    )
-
-    def linear_solve(system: Linearization) -> tuple[Array, Array]:
-        return _batching.call(kernel, system, (system.f, system.g))
-
+    linear_solve = functools.partial(_kernels.tangent, settings.plan, mu is not None, batching)
     if outcome.centre is None:
         u = attach(linear_solve, lp, mu, u, outcome)
     else:
         centre = attach(linear_solve, lp, mu, outcome.centre, outcome)
-        u = jax.tree.map(
-            lambda exact, smooth: exact + (smooth - lax.stop_gradient(smooth)), u, centre
-        )
+        u = jax.tree.map(lambda u, smooth: u + (smooth - lax.stop_gradient(smooth)), u, centre)
     if mu is None or settings.straight_through:
         fun = optimal_value(lp, u, outcome.status)
     else:
         fun = objective(lp, u.x, outcome.status)
-    return Solution(u.x, fun, *u[1:], *outcome[1:6])
-
-
-def _solve_lanes(settings: Settings, shared: Request) -> int:
-    return settings.plan.layout.lanes(_shares_matrix(settings.plan, shared.lp))
-
-
-def _tangent_lanes(plan: Plan, smoothed: bool, shared: Linearization) -> int:
-    lanes = plan.layout.lanes(_shares_matrix(plan, shared))
-    # For one member's Jacobian, the lanes are right-hand sides of a single factorization.
-    return max(lanes, 64) if all(jax.tree.leaves(shared[:4])) else lanes
-
-
-def _shares_matrix(plan: Plan, shared: LP | Linearization) -> bool:
-    return all(jax.tree.leaves((shared.A_eq, shared.A_ub)))
-
-
-def _outcome_shapes(settings: Settings, request: Request) -> Outcome:
-    """The shapes of one member's outcome, without tracing the solver where that can be avoided."""
-    if settings.rows:  # Only the method knows what measures its history has.
-        one_lane = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, 1), a.dtype), request)
-        outcome = jax.eval_shape(
-            lambda r: solve_block(settings, r, 1, False, lambda _, run: run), one_lane
-        )
-        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), outcome)
-    lp, plan, smoothed = request.lp, settings.plan, request.smoothing is not None
-    number, count = jax.ShapeDtypeStruct((), lp.c.dtype), jax.ShapeDtypeStruct((), jnp.int32)
-    u = Unknowns(lp.c, lp.b_ub, lp.b_eq, lp.c, lp.c)
-    sizes = (
-        len(lp.b_ub),
-        len(lp.c) * (plan.lower is not False),
-        len(lp.c) * (plan.upper is not False),
-    )
-    active = Pairs(*(jax.ShapeDtypeStruct((size,), bool) for size in sizes))
-    return Outcome(
-        u,
-        count,
-        count,
-        Residuals(number, number, number),
-        Certificate(*u[1:], u.x),
-        None,
-        u if settings.straight_through else None,
-        None if smoothed else active,
-        number if smoothed else None,
-    )
+    reports = ("status", "nit", "residuals", "certificate", "history")
+    return Solution(fun=fun, **u._asdict(), **{name: getattr(outcome, name) for name in reports})

@@ -8,7 +8,7 @@ def stacked(problems):
 
 
 def awkward(rng, n, m_ub, m_eq):
-    """Feasible, infeasible or unbounded; often degenerate or rank-deficient; every kind of bound."""
+    """Feasible, infeasible or unbounded; often degenerate or rank-deficient; any bounds."""
     m, integers = m_ub + m_eq, rng.random() < 0.5
 
     def numbers(*shape):

@@ -15,7 +15,7 @@ from jaxipm._core.loop import COLD, DONE, WARM, Run, Task
 from jaxipm._core.request import Outcome, Request, Settings, Unknowns, has_point
 from jaxipm._core.verdict import FARKAS, RAY, SOLVED, UNPROVEN, Verdict
 from jaxipm._linalg.lanes import largest, select, stack, widen
-from jaxipm._solution import Certificate, Residuals, Status
+from jaxipm._solution import Certificate, Status
 
 
 def solve_block(
@@ -162,7 +162,7 @@ def _finish(
     unknowns = _unknowns(form, verdict, keep)
     nothing = jax.tree.map(jnp.zeros_like, Certificate(*unknowns[1:], unknowns.x))
     certificate = lax.cond(keep.all(), lambda: nothing, prove)
-    residuals = select(keep, verdict.errors, Residuals(jnp.inf, jnp.inf, jnp.inf))
+    residuals = jax.tree.map(lambda e: jnp.where(keep, e, jnp.inf), verdict.errors)
     return Outcome(
         unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu
     )

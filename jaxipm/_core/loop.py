@@ -103,6 +103,7 @@ def conclude(task: Task, run: Run) -> Run:
 
 
 Driver = Callable[[Task, Run], Run]
+Watch = Callable[[int, History], None]
 
 
 def compiled(task: Task, run: Run) -> Run:
@@ -118,7 +119,7 @@ def compiled(task: Task, run: Run) -> Run:
     return lax.while_loop(lambda run: (run.stage != DONE).any(), attempt, run)
 
 
-def watched(watch: Callable[[int, History], None]) -> Driver:
+def watched(watch: Watch) -> Driver:
     """Run one concrete member from Python, and show `watch` each iterate as it comes."""
 
     def driver(task: Task, run: Run) -> Run:

@@ -21,6 +21,11 @@ class Unknowns(NamedTuple):
     z_lb: Array
     z_ub: Array
 
+    @classmethod
+    def like(cls, lp: LP) -> "Unknowns":
+        """Arrays of the right shapes for a prepared `lp`."""
+        return cls(lp.c, lp.b_ub, lp.b_eq, lp.c, lp.c)
+
 
 class Request(NamedTuple):
     """The arrays that a solve starts from."""

@@ -112,8 +112,8 @@ def judge(
     better = stored((solved | proven | closer).astype(error.dtype)) > 0
     best, least = select(better, (_without_slacks(state.point), now), (v.best, v.errors))
 
-    measures = [jnp.maximum(e, form.tol) for e in (now.primal, now.dual, now.gap)]
-    measures = jnp.stack([*measures, proof])
+    open_errors = (jnp.maximum(e, form.tol) for e in (now.primal, now.dual, now.gap))
+    measures = jnp.stack([*open_errors, proof])
     progress = measures < PROGRESS * v.records
     idle = jnp.where(progress.any(axis=0), 0, v.idle + 1)
     stuck = ~jnp.isfinite(error) | (idle >= patience if patience else False)

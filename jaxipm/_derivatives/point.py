@@ -95,7 +95,7 @@ def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknow
     fixed = jnp.broadcast_to(lp.lb == lp.ub, u.x.shape)
     lp = lp.replace(A_eq=finite(lp.A_eq), A_ub=finite(lp.A_ub))
     if mu is None:
-        k, rate = _at_vertex(u, fixed, outcome), 0.0
+        k, rate = _at_vertex(u, fixed, outcome), jnp.zeros((), u.x.dtype)
     else:
         mu = jnp.where(keep & (outcome.mu > 0), jnp.where(mu > 0, mu, outcome.mu), 1)
         k, rate = _on_path(u, fixed, mu), jnp.where(keep, filled(dmu), 0) / mu

@@ -44,7 +44,11 @@ def cholesky(M: Array, size: Array) -> Solve:
     L, _, _ = lax.while_loop(
         lambda state: failed(state[0]).any() & (state[2] < RETRIES),
         retry,
-        (lax.linalg.cholesky(M, symmetrize_input=False), jnp.full(len(M), eps, M.dtype), 0),
+        (
+            lax.linalg.cholesky(M, symmetrize_input=False),
+            jnp.full(len(M), eps, M.dtype),
+            jnp.int32(0),
+        ),
     )
 
     def solve(b: Array) -> Array:

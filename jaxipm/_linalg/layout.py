@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ class Layout:
     by_columns: bool
 
     @classmethod
-    def choose(cls, A_eq: Array | Sparse, A_ub: Array | Sparse, backend: str) -> "Layout":
+    def choose(cls, A_eq: Any, A_ub: Any, backend: str) -> "Layout":
         """The cheaper layout for these blocks. Raises `MemoryError` if its factor cannot fit."""
         m, n = A_eq.shape[0] + A_ub.shape[0], A_eq.shape[1]
         # On the columns' side equalities become stiff penalties, so they need a clearer gain.
@@ -90,7 +91,7 @@ def _pattern(A: Array | Sparse) -> Pattern:
     if isinstance(A, Sparse):
         return A._pattern
     m, n = A.shape[:2]
-    return Pattern(*np.indices((m, n)).reshape(2, -1), (m, n))
+    return Pattern(np.arange(m).repeat(n), np.tile(np.arange(n), m), (m, n))
 
 
 @functools.lru_cache(maxsize=16)

@@ -33,7 +33,7 @@ def _subtract(
     def step(X: Array, indices: Array) -> tuple[Array, None]:
         return X.at[indices[0]].add(-term(X, *indices[1:]), mode="drop"), None
 
-    return lax.scan(step, X, table)[0]
+    return lax.scan(step, X, jnp.asarray(table))[0]
 
 
 def eliminate(s: Structure, V: Array, size: Array, pivot: Callable[[Array, Array], Array]) -> Array:

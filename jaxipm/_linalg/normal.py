@@ -41,7 +41,7 @@ def _full(m: int) -> symbolic.Structure:
 
 def _across_lanes(A: DenseMatrix, weights: Array, diagonal: Array, shift: float) -> Solve:
     """Small dense matrices go through the sparse kernel, which is vectorized across members."""
-    m, s = A.shape[0], _full(A.shape[0])
+    s = _full(A.shape[0])
     rows = jnp.swapaxes(A.values, 0, 1) if A.flipped else A.values
     products = take(rows, s.order[s.rows]) * take(rows, s.order[s.cols])
     if products.shape[-1] == 1:
@@ -51,7 +51,6 @@ def _across_lanes(A: DenseMatrix, weights: Array, diagonal: Array, shift: float)
     size = take(entries, s.diagonal[np.argsort(s.order)]) + diagonal
     source = np.arange(len(entries))
     source[s.diagonal] = len(entries) + s.order
-    assert len(size) == m
     return sparse.cholesky(
         s, jnp.concatenate([entries, size + shift * size]), source, size, "lanes"
     )

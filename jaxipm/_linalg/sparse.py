@@ -48,7 +48,7 @@ def cholesky(
 
 
 def factor(A: SparseMatrix, weights: Array, diagonal: Array, shift: float, target: Target) -> Solve:
-    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, with its diagonal raised by the share `shift`."""
+    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, its diagonal raised by the share `shift`."""
     long = symbolic.long_columns(A.pattern)
     plan = symbolic.assembly(A.pattern, target)
     size = short = A.fold(lambda a, w: a * a * w, weights) + diagonal

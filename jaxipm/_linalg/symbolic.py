@@ -4,6 +4,7 @@ The factor's first columns, its *head*, are sparse. The rest, its *tail*, goes t
 Columns of `A` so long that they would fill the factor are set aside, and added back at low rank.
 """
 
+import contextlib
 import functools
 import itertools
 from dataclasses import dataclass
@@ -111,10 +112,8 @@ def estimate(pattern: Pattern, target: Target) -> Estimate:
     """Choose the order and the tail. Raises `MemoryError` if the factor cannot fit."""
     best = _split(_tree(pattern, shallow=False), target)
     if target == "whole":
-        try:
+        with contextlib.suppress(MemoryError):  # Dissection may fill where minimum degree does not.
             best = min(best, _split(_tree(pattern, shallow=True), target), key=lambda e: e.cost)
-        except MemoryError:
-            pass  # Dissection fills too much here, and minimum degree does not.
     if target != "lanes":
         size = pattern.shape[0]
         tail = BYTES_PER_DENSE_ENTRY * (size - best.head) ** 2

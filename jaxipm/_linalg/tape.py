@@ -7,12 +7,14 @@ is the same for every pattern, so compile time does not depend on the eliminatio
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import ArrayLike
 
 from jaxipm._linalg.groups import rank_in_group
 from jaxipm._linalg.symbolic import Structure
@@ -29,7 +31,7 @@ def _record(
     scale: np.ndarray,
     zero: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The tape that gives each `out[g]` in turn the products of group `g`, and where each starts."""
+    """The tape that gives each `out[g]` the products of group `g`, and where each starts."""
     lengths = np.bincount(group, minlength=len(out))
 
     def instructions(width: int) -> np.ndarray:
@@ -58,7 +60,7 @@ def _put(a: Array, row: Array, index: Array) -> Array:
     return lax.dynamic_update_index_in_dim(a, row, index, 0, allow_negative_indices=False)
 
 
-def _play(tape: Array, start: Array, stop: Array, X: Array, V: Array | None = None) -> Array:
+def _play(tape: Array, start: Any, stop: Any, X: Array, V: Array | None = None) -> Array:
     """Run instructions `start` to `stop`. Without `V`, `X` is its own factor."""
     length = tape.shape[1]
     flat = tape.reshape(-1)
@@ -77,7 +79,7 @@ def _play(tape: Array, start: Array, stop: Array, X: Array, V: Array | None = No
     return lax.while_loop(lambda state: state[0] < stop, instruction, (start, X, X[0]))[1]
 
 
-def _native(function: Callable[..., Array], *args: Array) -> Array:
+def _native(function: Callable[..., Array], *args: ArrayLike) -> Array:
     """Compile `function`, loops and all, into one kernel, so that no step is dispatched.
 
     XLA aborts if such a kernel has an unused parameter, so `function` must read every argument,

@@ -1,9 +1,9 @@
 """Newton directions of the homogeneous self-dual model.
 
 The model multiplies `c`, `b` and `h` by `τ`, and pairs `τ` with `κ`, the amount by which the dual
-objective exceeds the primal. Its points can be rescaled at will, so each iterate is kept at `τ = 1`.
-A direction that changes `τ` by `t` then moves the point by `t * point + d`, and `d` is an ordinary
-Newton direction.
+objective exceeds the primal. Its points can be rescaled at will, so each iterate is kept at
+`τ = 1`. A direction that changes `τ` by `t` then moves the point by `t * point + d`, and `d` is an
+ordinary Newton direction.
 """
 
 from typing import NamedTuple

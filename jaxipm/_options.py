@@ -1,0 +1,59 @@
+"""Check the options of `solve`, and fill in their defaults."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxipm._core.errors import default_tolerance
+from jaxipm._core.method import Method
+from jaxipm._core.request import Request, Unknowns
+from jaxipm._inputs import cast, is_traced
+from jaxipm._problem import LP
+from jaxipm._solution import Solution
+
+MOST_ITERATIONS = 2**31 - 2  # They are counted in int32.
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def request(lp: LP, method: Any, tol: Any, max_iter: Any, smoothing: Any, start: Any) -> Request:
+    """The arrays that the solver starts from, for a prepared `lp`."""
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as PredictorCorrector(), got {method!r}")
+    dtype = lp.c.dtype
+    tol = default_tolerance(dtype) if tol is None else tol
+    if is_traced(tol) or np.ndim(tol) or isinstance(tol, str) or not 0 < tol < np.inf:
+        raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
+    if max_iter is None:
+        max_iter = method.max_iter(len(lp.b_ub) + 2 * len(lp.c), float(tol))
+    if not isinstance(max_iter, numbers.Integral) or max_iter < 1:
+        raise ValueError(f"max_iter must be a positive integer, not traced, got {max_iter!r}")
+    return Request(
+        lp,
+        cast(tol, dtype),
+        cast(min(int(max_iter), MOST_ITERATIONS), np.dtype(np.int32)),
+        None if smoothing is None else cast(_checked_smoothing(smoothing), dtype),
+        None if start is None else _checked_start(lp, start),
+    )
+
+
+def _checked_smoothing(smoothing: Any) -> Any:
+    if np.ndim(smoothing):
+        raise ValueError(f"smoothing has shape {np.shape(smoothing)}, but must have shape ()")
+    if not is_traced(smoothing) and not 0 <= smoothing < np.inf:
+        raise ValueError(f"smoothing must be finite and nonnegative, got {smoothing!r}")
+    return smoothing
+
+
+def _checked_start(lp: LP, start: Any) -> Unknowns:
+    if not isinstance(start, Solution):
+        raise TypeError(f"start must be a Solution, got {type(start).__name__}")
+    point = Unknowns(*(cast(getattr(start, name), lp.c.dtype) for name in Unknowns._fields))
+    for name, a, like in zip(point._fields, point, Unknowns.like(lp), strict=True):
+        if a.shape != like.shape:
+            raise ValueError(f"start.{name} has shape {a.shape}, but this problem's {like.shape}")
+    return point
