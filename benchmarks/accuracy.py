@@ -1,0 +1,49 @@
+"""Judge a solver's points against HiGHS."""
+
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linprog
+
+from benchmarks.isolation import Result
+from benchmarks.workloads import Workload
+
+CHECKED = 128  # How many of a batch's first members are judged.
+TOLERANCES = {"1e-6": 1e-6, "1e-3": 1e-3}
+Problem = dict[str, Any]
+
+
+def full(p: Problem) -> Problem:
+    """A member with both kinds of rows, even if it has none of one."""
+    A, b = np.zeros((0, len(p["c"]))), np.zeros(0)
+    return {"A_ub": A, "b_ub": b, "A_eq": A, "b_eq": b} | p
+
+
+def highs(p: Problem) -> Any:
+    """SciPy's result for a member."""
+    rows = {name: p[name] for name in p.keys() - {"c", "lb", "ub"}}
+    return linprog(p["c"], **rows, bounds=np.c_[p["lb"], p["ub"]])
+
+
+def error(p: Problem, x: np.ndarray, optimum: float) -> float:
+    """The larger of the relative error in the objective and the relative infeasibility."""
+    p, x = full(p), np.asarray(x, float)
+    if not np.isfinite(x).all():
+        return np.inf
+    excess = abs(p["A_eq"] @ x - p["b_eq"]), p["A_ub"] @ x - p["b_ub"], p["lb"] - x, x - p["ub"]
+    scale = 1 + abs(np.concatenate([p["b_eq"], p["b_ub"]])).max()
+    return max(abs(p["c"] @ x - optimum) / (1 + abs(optimum)), np.concatenate(excess).max() / scale)
+
+
+def judged(w: Workload, results: dict[str, Result]) -> dict[str, Result]:
+    """Each solver's result, with the share that is correct to each tolerance in place of `x`."""
+    members = [w.member(i) for i in range(min(len(w), CHECKED))]
+    optima = [highs(p).fun for p in members]
+
+    def judge(x: np.ndarray | None = None, **rest: Any) -> Result:
+        if x is None:
+            return rest
+        errors = np.array([error(*case) for case in zip(members, x, optima, strict=False)])
+        return rest | {name: float(np.mean(errors <= tol)) for name, tol in TOLERANCES.items()}
+
+    return {solver: judge(**result) for solver, result in results.items()}

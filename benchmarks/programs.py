@@ -1,0 +1,62 @@
+"""jaxipm on a workload, written as a user would: shared data closed over, the rest under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+import jaxipm
+from benchmarks import timing
+from benchmarks.accuracy import CHECKED
+from benchmarks.isolation import Result
+from benchmarks.workloads import Workload
+
+Member = dict[str, Array]
+
+
+def solve(w: Workload, member: Member, **options: Any) -> jaxipm.Solution:
+    return jaxipm.solve(jaxipm.LP(**w.shared, **member), **options)
+
+
+def forward(w: Workload, member: Member) -> tuple[Array, Array, Array]:
+    solution = solve(w, member)
+    return solution.x, solution.status, solution.nit
+
+
+def compile_all(*jobs: tuple[Callable[..., Any], Workload]) -> list[functools.partial]:
+    """For each `(function, w)`, a compiled call of `function(w, member)` on all of w's members.
+
+    They compile side by side, so this is no way to measure compilation.
+    """
+    with ThreadPoolExecutor() as pool:
+        pending = []
+        for function, w in jobs:
+            members = jax.device_put(w.batched)
+            lowered = jax.jit(jax.vmap(functools.partial(function, w))).lower(members)
+            pending.append((pool.submit(lowered.compile), members))
+        return [functools.partial(job.result(), members) for job, members in pending]
+
+
+def share_optimal(status: Array) -> float:
+    return float(np.mean(np.asarray(status) == jaxipm.Status.OPTIMAL))
+
+
+def measure(w: Workload, seconds: float, sharded: bool = False) -> Result:
+    """Time the plain batched solve, in the process's precision."""
+    spread = NamedSharding(Mesh(np.array(jax.devices()), "members"), PartitionSpec("members"))
+    members = jax.device_put(w.batched, spread if sharded else None)
+    call = functools.partial(jax.jit(jax.vmap(functools.partial(forward, w))), members)
+    first, (x, status, nit) = timing.once(call)
+    return {
+        "members": len(w),
+        "first": first,
+        "time": timing.best(call, seconds) / len(w),
+        "x": np.asarray(x)[:CHECKED],
+        "optimal": share_optimal(status),
+        "iterations": float(np.mean(np.asarray(nit))),
+    }

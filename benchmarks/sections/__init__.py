@@ -1,0 +1,1 @@
+"""A module per section of the benchmarks page."""

@@ -1,0 +1,66 @@
+"""What derivatives add to a solve, and other differentiable layers on the grid workload."""
+
+import jax
+from jax import Array
+
+from benchmarks import layers, programs, timing
+from benchmarks.isolation import Result, isolated
+from benchmarks.markdown import NONE, cells, micros, ratio, share, table
+from benchmarks.options import Options
+from benchmarks.programs import Member
+from benchmarks.workloads import Workload
+
+
+def _value(w: Workload, member: Member) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda c: programs.solve(w, member | {"c": c}).fun)(member["c"])
+
+
+def _smoothed(w: Workload, member: Member) -> tuple[Array, Array]:
+    def loss(c: Array) -> Array:
+        return layers.loss(programs.solve(w, member | {"c": c}, smoothing=layers.SMOOTHING).x)
+
+    return jax.value_and_grad(loss)(member["c"])
+
+
+def _ours(w: Workload, seconds: float) -> Result:
+    calls = programs.compile_all((_smoothed, w), (_value, w), (programs.forward, w))
+    finite = layers.share_finite(calls[0]()[1])
+    smoothed, value, forward = (t / len(w) for t in timing.best_of_each(calls, 2 * seconds))
+    return {
+        "members": len(w),
+        "forward": forward,
+        "value": value,
+        "time": smoothed,
+        "finite": finite,
+    }
+
+
+def measure(options: Options) -> Result:
+    ours, others = {}, {}
+    for name, w in options.batches().items():
+        ours[name] = isolated(f"{name}: gradients", options.limit, _ours, w, options.seconds)
+        for layer in layers.LAYERS if name == "grid" else ():
+            job = layers.measure, layer, w, options.seconds
+            others[layer] = isolated(f"{name}: {layer} layer", options.peer_limit, *job)
+    return {"jaxipm": ours, "layers": others}
+
+
+def render(results: Result) -> str:
+    def costs(r: Result) -> list[str]:
+        pairs = ([micros(r[key]), ratio(r[key] / r["forward"])] for key in ("value", "time"))
+        return [micros(r["forward"]), *sum(pairs, []), share(r["finite"])]
+
+    header = ["workload", "forward, µs", "value and gradient, µs", "÷ forward"]
+    header += ["through smoothed `x`, µs", "÷ forward", "finite gradients"]
+    text = table(header, ([name, *cells(r, costs)] for name, r in results["jaxipm"].items()))
+    if not results["layers"]:
+        return text
+    ours = results["jaxipm"]["grid"]
+
+    def layer(r: Result) -> list[str]:
+        slower = ratio(r["time"] / ours["time"]) if "time" in ours else NONE
+        return [micros(r["time"]), slower, share(r["finite"]), f"{r['members']:,}"]
+
+    header = ["layer on grid", "forward and backward, µs", "÷ jaxipm", "finite gradients"]
+    rows = ([name, *cells(r, layer)] for name, r in ({"jaxipm": ours} | results["layers"]).items())
+    return f"{text}\n\n{table([*header, 'members timed'], rows)}"

@@ -1,0 +1,90 @@
+"""A folder of MPS files, beside two other interior-point solvers."""
+
+import csv
+import statistics
+from pathlib import Path
+
+from benchmarks import file_solvers
+from benchmarks.file_solvers import SOLVERS
+from benchmarks.isolation import Result, isolated
+from benchmarks.markdown import NONE, cells, number, ratio, table
+from benchmarks.options import Options
+
+TOLERANCE = 1e-6
+QUICK_FILES = 2
+BRIEF = 0.1  # Of the usual time for repeats: there are many files, and most take milliseconds.
+Results = dict[str, dict[str, Result]]
+
+
+def files(folder: Path) -> list[Path]:
+    return sorted([*folder.glob("*.mps"), *folder.glob("*.mps.gz")])
+
+
+def _listed_optima(folder: Path) -> dict[str, float]:
+    path = folder / "optima.csv"
+    lines = path.read_text().splitlines() if path.exists() else []
+    return {row["name"]: float(row["optimum"]) for row in csv.DictReader(lines)}
+
+
+def _simplex_optimum(path: Path, limit: float) -> float | None:
+    result = isolated(f"{path.name}: optimum", limit, file_solvers.highs, path, 0.0, "simplex")
+    return result["fun"] if result.get("status") == "optimal" else None
+
+
+def measure(options: Options) -> Results:
+    paths, optima, results = files(options.netlib), _listed_optima(options.netlib), {}
+    if options.quick:
+        paths = sorted(paths, key=lambda path: path.stat().st_size)[:QUICK_FILES]
+    for path in paths:
+        name = path.name.removesuffix(".gz").removesuffix(".mps")
+        optimum = optima[name] if name in optima else _simplex_optimum(path, options.limit)
+        results[name] = {}
+        for solver, function in SOLVERS.items():
+            # One limit for all: a peer that is stopped early would count as not solving.
+            r = isolated(
+                f"{name}: {solver}", options.limit, function, path, BRIEF * options.seconds
+            )
+            if "fun" in r and optimum is not None:
+                r["error"] = abs(r["fun"] - optimum) / max(1, abs(optimum))
+            results[name][solver] = r
+    return results
+
+
+def _solved(r: Result) -> bool:
+    return r.get("status") == "optimal" and r.get("error", float("inf")) <= TOLERANCE
+
+
+def _summary(results: Results, solver: str) -> list[str]:
+    solved = [row for row in results.values() if _solved(row[solver])]
+    ratios = [row[solver]["time"] / row["HiGHS"]["time"] for row in solved if _solved(row["HiGHS"])]
+    compiles = {row[solver]["compile"]: n for n, row in results.items() if "compile" in row[solver]}
+    return [
+        solver,
+        f"{len(solved)} of {len(results)}",
+        f"{statistics.median(row[solver]['iterations'] for row in solved):g}" if solved else NONE,
+        f"{ratio(statistics.geometric_mean(ratios))} on {len(ratios)}" if ratios else NONE,
+        number(statistics.median(compiles)) if compiles else NONE,
+        f"{number(max(compiles))} ({compiles[max(compiles)]})" if compiles else NONE,
+    ]
+
+
+def _problem(name: str, row: dict[str, Result]) -> list[str]:
+    def show(r: Result) -> list[str]:
+        outcome = f"{r['status']}, {r['error']:.0e}" if "error" in r else r["status"]
+        outcome = outcome if _solved(r) else f"**{outcome}**"
+        return [outcome, str(r["iterations"]), number(1e3 * r["time"])]
+
+    ours = row["jaxipm"]
+    line = [name, ours.get("size", NONE), number(ours["compile"]) if "compile" in ours else NONE]
+    for solver in SOLVERS:
+        line += [*cells(row[solver], show), NONE, NONE][:3]
+    return line
+
+
+def render(results: Results) -> str:
+    header = ["solver", "solved to 1e-6", "median iterations", "time ÷ HiGHS's"]
+    header += ["median compile, s", "worst compile, s"]
+    summary = table(header, (_summary(results, solver) for solver in SOLVERS))
+    header = ["problem", "rows × columns", "compile, s"]
+    header += [title for solver in SOLVERS for title in (solver, "iterations", "ms")]
+    return f"{summary}\n\n{table(header, (_problem(*item) for item in results.items()))}"

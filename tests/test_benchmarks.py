@@ -1,0 +1,101 @@
+"""The benchmarks run, and report what happened. Nothing here asserts a time."""
+
+import importlib
+import json
+import os
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks import accuracy, markdown, sparse_problems, workloads
+from benchmarks.__main__ import DOCS, SECTIONS, main
+from benchmarks.isolation import isolated
+from benchmarks.sections import netlib
+from benchmarks.sections.workloads import fastest_correct
+
+
+def test_a_quick_run_solves_a_workload_and_can_be_shown_again(tmp_path, capsys):
+    saved = str(tmp_path / "results.json")
+    scope = ["--only", "grid", "--peers", "highs", "--quick", "--patience", "20"]
+    main(["machine", "workloads", *scope, "--json", saved])
+    printed = capsys.readouterr().out
+    solvers = json.loads((tmp_path / "results.json").read_text())["workloads"]["grid"]
+    correct = {name: result.get("1e-6") for name, result in solvers.items()}
+    assert correct == {"jaxipm": 1, "jaxipm, two devices": 1, "highs": 1}, solvers
+    assert "| grid, batch of 4 |" in printed
+    main(["--load", saved])
+    assert capsys.readouterr().out == printed
+
+
+def test_write_fills_in_the_page_and_draws_the_chart(tmp_path):
+    pytest.importorskip("matplotlib")
+    common = {"1e-6": 1, "1e-3": 1, "first": 1, "members": 2, "batch": 2}
+    ours = common | {"time": 4e-6, "optimal": 1, "iterations": 5}
+    solvers = {"jaxipm": ours, "highs": common | {"time": 1e-6}, "piqp": {"failure": "crashed"}}
+    saved, page = tmp_path / "results.json", tmp_path / "benchmarks.md"
+    saved.write_text(json.dumps({"workloads": {"grid": solvers}}))
+    page.write_text("above\n<!-- begin workloads -->\nstale\n<!-- end workloads -->\nbelow\n")
+    main(["--load", str(saved), "--write", "--docs", str(tmp_path)])
+    text = page.read_text("utf-8")
+    assert text.startswith("above\n") and text.endswith("\nbelow\n") and "stale" not in text
+    assert "| grid | 4.00 | 1.00 highs | **0.250×** |" in text and "| piqp | crashed |" in text
+    assert (tmp_path / "images" / "benchmarks.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_page_has_a_place_for_every_section():
+    page = (DOCS / "benchmarks.md").read_text("utf-8")
+    for name in SECTIONS:
+        assert "fresh table" in markdown.replace_section(page, name, "fresh table")
+    with pytest.raises(ValueError, match="lacks"):
+        markdown.replace_section(page, "unknown", "")
+
+
+@pytest.mark.parametrize("argv", [["speed"], ["netlib"], ["--quick", "--write"]])
+def test_a_wrong_command_is_refused_before_measuring(argv):
+    with pytest.raises(SystemExit, match="2"):
+        main(argv)
+
+
+@pytest.mark.parametrize(
+    "limit, function, argument, failure",
+    [
+        (0.1, time.sleep, 600, "timed out (0.1 s)"),
+        (600, os._exit, 1, "crashed"),
+        (600, importlib.import_module, "no_such_solver", "not installed"),
+        (600, float, "text", "failed (ValueError)"),
+    ],
+)
+def test_a_failed_measurement_says_how(limit, function, argument, failure):
+    assert isolated("peer", limit, function, argument)["failure"] == failure
+
+
+def test_only_feasible_optimal_points_are_correct():
+    shared = {"A_eq": np.ones((1, 2)), "b_eq": np.ones(1), "lb": np.zeros(2), "ub": np.ones(2)}
+    w = workloads.Workload(shared, {"c": np.tile([1.0, 2.0], (5, 1))})
+    x = np.array([[1, 0], [1 - 1e-4, 1e-4], [0, 1], [0, 0.5], [np.nan, 0]])
+    assert accuracy.judged(w, {"peer": {"x": x}}) == {"peer": {"1e-6": 0.2, "1e-3": 0.4}}
+
+
+def test_the_fastest_peer_must_be_correct():
+    times = {"jaxipm": (1, 1), "mpax": (2, 0.99), "piqp": (3, 1), "highs": (4, 1)}
+    solvers = {name: {"time": t, "1e-6": share} for name, (t, share) in times.items()}
+    assert fastest_correct(solvers | {"moreau": {"failure": "crashed"}}) == "piqp"
+    assert markdown.share(4095 / 4096) == "99.9%"
+
+
+def test_the_netlib_summary_counts_only_what_was_solved():
+    def result(time, error=0.0):
+        return {"status": "optimal", "error": error, "iterations": 10, "time": time}
+
+    ours = {"a": result(2), "b": result(8), "c": result(100, error=1e-3)}
+    peers = {"HiGHS": result(1), "Clarabel": {"failure": "not installed"}}
+    text = netlib.render({name: {"jaxipm": r} | peers for name, r in ours.items()})
+    assert "| jaxipm | 2 of 3 | 10 | 4.00× on 2 |" in text and "| Clarabel | 0 of 3 |" in text
+
+
+@pytest.mark.parametrize("name, size", [("battery", 96), ("grid", 5)])
+def test_sparse_problems_are_the_workloads(name, size):
+    sparse = getattr(sparse_problems, name)(size)
+    sparse["A_eq"] = sparse["A_eq"].toarray()
+    np.testing.assert_equal(sparse, workloads.WORKLOADS[name]().member(0))
