@@ -3,6 +3,7 @@
 import jaxipm._cli.interrupt as _interrupt  # noqa: F401 (it must come before JAX)
 from jaxipm import methods
 from jaxipm._convex import BarrierSolution, barrier_minimize
+from jaxipm._linprog import linprog
 from jaxipm._mps import Model, MPSError, read_mps
 from jaxipm._problem import LP
 from jaxipm._solution import Certificate, History, Residuals, Solution, SolveError, Status
@@ -22,6 +23,7 @@ __all__ = [
     "Sparse",
     "Status",
     "barrier_minimize",
+    "linprog",
     "methods",
     "read_mps",
     "solve",

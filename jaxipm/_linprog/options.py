@@ -1,0 +1,68 @@
+"""The arguments of `linprog` that say how to solve, as keywords of `solve`."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from jaxipm._inputs import is_traced
+from jaxipm._linprog.arguments import as_vector
+
+METHODS = "highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex"
+
+
+def check_method(method: str, callback: Any, x0: Any, integrality: Any, n: int) -> None:
+    """Refuse what would change the problem's meaning, and warn of what is merely unused."""
+    if method.lower() not in METHODS:
+        raise ValueError(f"Unknown solver {method!r}: method must be one of {METHODS}")
+    if callback is not None:
+        raise NotImplementedError(
+            "callback is not supported: jaxipm.solve(lp, history=True) returns every iterate"
+        )
+    if x0 is not None:
+        _warn("x0 is not used: jaxipm.solve(lp, start=solution) starts from an earlier solution")
+        if (shape := as_vector("x0", x0).shape) != (n,):
+            raise ValueError(f"x0 has shape {shape}, but c has shape {(n,)}")
+    if is_traced(integrality):
+        raise TypeError("integrality must not be traced: integer variables are not supported")
+    if np.any(integrality):
+        if method.lower() == "highs":
+            raise NotImplementedError(
+                "integer variables are not supported: leave out integrality to solve the relaxation"
+            )
+        _warn(f"integrality is ignored with method={method!r}, as in SciPy: this is the relaxation")
+
+
+def keywords(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`max_iter`, `tol` and `verbose`, where `options` has valid values for them."""
+    chosen: dict[str, Any] = {}
+    unused = {}
+    for name, value in (options or {}).items():
+        if is_traced(value):
+            raise TypeError(f"options[{name!r}] must not be traced")
+        if isinstance(value, np.generic) or getattr(value, "shape", None) == ():
+            value = value.item()
+        number = isinstance(value, numbers.Real) and 0 <= float(value) < np.inf
+        if name == "maxiter" and number and value == int(value):
+            chosen["max_iter"] = max(int(value), 1)
+        elif name == "tol" and number and value > 0:
+            chosen["tol"] = float(value)
+        elif name == "disp" and number and value in (0, 1):
+            chosen["verbose"] = bool(value)
+        elif name == "presolve" and number and value == 0:
+            continue  # There is none, so this is honoured.
+        elif value is not None:
+            unused[name] = value
+    if unused:
+        _warn(
+            f"Unrecognized options detected: {unused}. They are ignored: the options are maxiter "
+            "(a count), tol (a positive number) and disp (a bool)."
+        )
+    return chosen
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, OptimizeWarning, stacklevel=4)  # The line that called `linprog`.

@@ -1,0 +1,122 @@
+"""A solver for CVXPY's linear programs. This module needs the `cvxpy` package."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxipm._linprog.accuracy import solve_finely
+from jaxipm._problem import LP
+from jaxipm._solution import Solution, Status
+
+try:
+    from cvxpy import settings
+    from cvxpy.reductions import solution as cvxpy_solution
+    from cvxpy.reductions.solvers import utilities
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+except ModuleNotFoundError as error:
+    if error.name != "cvxpy":
+        raise
+    raise ModuleNotFoundError("jaxipm.cvxpy needs CVXPY: pip install cvxpy", name="cvxpy") from None
+
+__all__ = ["JAXIPM"]
+
+_STATUSES = {
+    Status.OPTIMAL: settings.OPTIMAL,
+    Status.ITERATION_LIMIT: settings.USER_LIMIT,
+    Status.INFEASIBLE: settings.INFEASIBLE,
+    Status.UNBOUNDED: settings.UNBOUNDED,
+    Status.NUMERICAL_ERROR: settings.SOLVER_ERROR,
+    Status.INVALID_DATA: settings.SOLVER_ERROR,
+}
+_OPTIONS = {"tol", "max_iter"}
+_CVXPY_OPTIONS = {"use_quad_obj"}  # CVXPY reads these itself, and still passes them on.
+
+
+class JAXIPM(ConicSolver):
+    """Pass an instance to `problem.solve(solver=...)`, with `tol` and `max_iter` if wanted.
+
+    It computes in float64 whatever JAX's default is. The duals of an infeasible problem are its
+    certificate, and `problem.solver_stats.extra_stats` is the `Solution` of the canonical form.
+
+    Example:
+        >>> import cvxpy as cp
+        >>> from jaxipm.cvxpy import JAXIPM
+        >>> x = cp.Variable(2)
+        >>> problem = cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] == 4])
+        >>> round(float(problem.solve(solver=JAXIPM())), 3), problem.status
+        (2.0, 'optimal')
+    """
+
+    BOUNDED_VARIABLES = True
+
+    def name(self) -> str:
+        """The name in CVXPY's messages and statistics."""
+        return "JAXIPM"
+
+    def import_solver(self) -> None:
+        """CVXPY's check that the solver is installed, which it is if this class exists."""
+
+    def cite(self, data: dict[str, Any]) -> str:
+        """The entry that `problem.solve(bibtex=True)` prints."""
+        return (
+            "@misc{jaxipm, title = {jaxipm: an interior-point solver for linear programs in JAX}}"
+        )
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any] | None,
+        solver_cache: Any = None,
+    ) -> tuple[Solution, float]:
+        """The solution of CVXPY's canonical form, and the seconds that it took."""
+        options = {k: v for k, v in (solver_opts or {}).items() if k not in _CVXPY_OPTIONS}
+        if unknown := sorted(options.keys() - _OPTIONS):
+            raise TypeError(f"JAXIPM takes the options max_iter and tol, got {', '.join(unknown)}")
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            solution = solve_finely(_as_lp(data), verbose=verbose, **options)
+        return solution, time.perf_counter() - began
+
+    def invert(self, solution: tuple[Solution, float], inverse_data: Any) -> Any:
+        """The solution in CVXPY's terms."""
+        found, seconds = solution
+        status = _STATUSES[Status(int(found.status))]
+        stats = {
+            settings.NUM_ITERS: int(found.nit),
+            settings.SOLVE_TIME: seconds,
+            settings.EXTRA_STATS: found,
+        }
+
+        def duals(source: Any) -> dict[int, Any]:
+            y = -np.concatenate([source.y_eq, source.y_ub])  # CVXPY has the opposite sign.
+            constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+            return utilities.get_dual_values(y, utilities.extract_dual_value, constraints)
+
+        if status in settings.SOLUTION_PRESENT:
+            value = float(found.fun) + inverse_data[settings.OFFSET]
+            point = {inverse_data[self.VAR_ID]: found.x}
+            return cvxpy_solution.Solution(status, value, point, duals(found), stats)
+        failure = cvxpy_solution.failure_solution(status, stats)
+        if status == settings.INFEASIBLE:
+            failure.dual_vars = duals(found.certificate)
+        return failure
+
+
+def _as_lp(data: dict[str, Any]) -> LP:
+    """CVXPY's form is `A x + s = b`, with `s = 0` in the first rows and `s >= 0` in the rest."""
+    c, A, b = data[settings.C], data[settings.A].tocsr(), data[settings.B]
+    m_eq = data[ConicSolver.DIMS].zero
+    lb, ub = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
+    return LP(
+        c,
+        A_ub=A[m_eq:],
+        b_ub=b[m_eq:],
+        A_eq=A[:m_eq],
+        b_eq=b[:m_eq],
+        lb=np.full(len(c), -np.inf) if lb is None else lb,
+        ub=np.full(len(c), np.inf) if ub is None else ub,
+    )

@@ -1,0 +1,140 @@
+"""The CVXPY solver, against CVXPY's interface to HiGHS."""
+
+import importlib
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+cp = pytest.importorskip("cvxpy")
+
+from cvxpy.tests.solver_test_helpers import StandardTestLPs  # noqa: E402
+
+from jaxipm.cvxpy import JAXIPM  # noqa: E402
+
+
+def l1_regression(rng):
+    X, y = rng.normal(size=(12, 3)), rng.normal(size=12)
+    w = cp.Variable(3)
+    return cp.Problem(cp.Minimize(cp.norm1(X @ w - y) + 7), [cp.sum(w) == 2, w[0] >= 1.5])
+
+
+def chebyshev_centre(rng):
+    A, b = rng.normal(size=(30, 3)), rng.uniform(1, 2, 30)
+    centre, radius = cp.Variable(3), cp.Variable()
+    return cp.Problem(cp.Maximize(radius), [A @ centre + radius * np.linalg.norm(A, axis=1) <= b])
+
+
+def transport(rng):
+    cost, supply, demand = rng.uniform(1, 9, (3, 4)), rng.uniform(3, 4, 3), rng.uniform(2, 2.2, 4)
+    flow = cp.Variable((3, 4))
+    constraints = [cp.sum(flow, axis=1) <= supply, cp.sum(flow, axis=0) == demand, flow >= 0]
+    return cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, flow))), constraints)
+
+
+def bounded_variables(rng):
+    x, y = cp.Variable(4, bounds=[-1, rng.uniform(1, 2, 4)]), cp.Variable(2, nonpos=True)
+    gain = rng.uniform(1, 2, 4) @ x + rng.uniform(1, 2, 2) @ y - 3
+    return cp.Problem(cp.Maximize(gain), [cp.sum(x) == 2, y[0] + x[0] <= -2])
+
+
+def no_constraints(rng):
+    return cp.Problem(cp.Minimize(rng.normal(size=3) @ cp.Variable(3, bounds=[-1, 2])))
+
+
+def answer(problem, solver):
+    problem.solve(solver=solver)
+    values = [v.value for v in problem.variables()] + [c.dual_value for c in problem.constraints]
+    return problem.status, np.concatenate([np.ravel(v) for v in (problem.value, *values)])
+
+
+def assert_agrees_with_highs(problem):
+    (status, numbers), (wanted, expected) = answer(problem, JAXIPM()), answer(problem, cp.HIGHS)
+    assert status == wanted == cp.OPTIMAL
+    np.testing.assert_allclose(numbers, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "model", [l1_regression, chebyshev_centre, transport, bounded_variables, no_constraints]
+)
+def test_value_variables_and_duals_are_those_of_highs(model, seed):
+    assert_agrees_with_highs(model(np.random.default_rng(seed)))
+
+
+def test_a_model_too_large_to_pad():
+    rng, x = np.random.default_rng(0), cp.Variable(200, bounds=[0, 1])
+    constraints = [x[1:] + x[:-1] <= rng.uniform(0.5, 1, 199), x[0] == 0.1]
+    assert_agrees_with_highs(cp.Problem(cp.Maximize(rng.uniform(1, 2, 200) @ x), constraints))
+
+
+def test_float64_under_the_default_configuration(float32):
+    problem = transport(np.random.default_rng(0))
+    problem.solve(solver=JAXIPM())
+    assert problem.solver_stats.extra_stats.x.dtype == np.float64
+    assert not jax.config.jax_enable_x64
+    assert_agrees_with_highs(problem)
+
+
+@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+def test_infeasible_and_its_duals_prove_it(sense):
+    x = cp.Variable(2)
+    total, floor = cp.sum(x) == 1, x >= 2
+    problem = cp.Problem(sense(x[0]), [total, floor])
+    for solver in cp.HIGHS, JAXIPM():
+        assert problem.solve(solver=solver) == (np.inf if sense is cp.Minimize else -np.inf)
+        assert problem.status == cp.INFEASIBLE and x.value is None
+    # The only proof is a positive multiple of (sum(x) - 1) + (2 - x[0]) + (2 - x[1]) = 3.
+    duals = np.append(total.dual_value, floor.dual_value)
+    np.testing.assert_allclose(duals / abs(duals).max(), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+def test_unbounded(sense):
+    x = cp.Variable(2)
+    problem = cp.Problem(sense(x[0]), [x[0] - x[1] <= 1, x[1] - x[0] <= 1])
+    for solver in cp.HIGHS, JAXIPM():
+        assert problem.solve(solver=solver) == (-np.inf if sense is cp.Minimize else np.inf)
+        assert problem.status == cp.UNBOUNDED and x.value is None
+
+
+def test_parameters_change_between_solves():
+    x, budget, cap = cp.Variable(2, nonneg=True), cp.Parameter(), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(3 * x[0] + 2 * x[1]), [cp.sum(x) <= budget, x <= cap])
+    solver = JAXIPM()
+    for budget.value, cap.value, best in (4, [3, 3], 11), (5, [1, np.inf], 11), (1, [3, 3], 3):
+        assert problem.solve(solver=solver) == pytest.approx(best)
+
+
+@pytest.mark.parametrize("name", [*range(7), "bound_attr"])
+def test_cvxpys_own_linear_programs(name):
+    getattr(StandardTestLPs, f"test_lp_{name}")(solver=JAXIPM())
+
+
+def test_options_and_statistics():
+    problem = transport(np.random.default_rng(0))
+    problem.solve(solver=JAXIPM())
+    stats = problem.solver_stats
+    assert stats.solver_name == "JAXIPM" and stats.num_iters == stats.extra_stats.nit
+    problem.solve(solver=JAXIPM(), tol=1e-2)
+    assert problem.status == cp.OPTIMAL and problem.solver_stats.num_iters < stats.num_iters
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver=JAXIPM(), max_iter=2)
+    assert problem.status == cp.USER_LIMIT and problem.solver_stats.num_iters == 2
+    with pytest.raises(TypeError, match="max_iter and tol, got eps"):
+        problem.solve(solver=JAXIPM(), eps=1e-3)
+
+
+def test_what_is_not_a_linear_program_is_refused():
+    x = cp.Variable(2)
+    for objective in cp.sum_squares(x), cp.norm2(x), cp.norm1(cp.Variable(2, integer=True)):
+        with pytest.raises(cp.SolverError):
+            cp.Problem(cp.Minimize(objective), [x >= 1]).solve(solver=JAXIPM())
+
+
+def test_a_missing_cvxpy_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    monkeypatch.delitem(sys.modules, "jaxipm.cvxpy")
+    with pytest.raises(ModuleNotFoundError, match="pip install cvxpy"):
+        importlib.import_module("jaxipm.cvxpy")
