@@ -259,6 +259,19 @@ def test_jit_vmap_grad_with_every_argument_traced(x64, tol):
     assert "success" in results.message[0] and "infeasible" in results.message[5]
 
 
+@pytest.mark.parametrize("name", ["c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds"])
+def test_derivatives_outside_jit_by_one_argument_match_differences_of_scipy(name):
+    def outputs(solver, value):
+        result = solver(**given | {name: value})
+        return result.fun + result.slack.sum() + result.eqlin.marginals.sum()
+
+    given, step = regular_arguments(0), 1e-6
+    at, direction = given[name], np.random.default_rng(1).normal(size=given[name].shape)
+    ahead, behind = (outputs(scipy.optimize.linprog, at + h * direction) for h in (step, -step))
+    gradient = jax.grad(lambda value: outputs(linprog, value))(at)
+    assert np.vdot(gradient, direction) == pytest.approx((ahead - behind) / (2 * step), rel=1e-5)
+
+
 def test_tracers_among_numbers_and_none_and_derivatives_of_the_point():
     def solved(a, cap):
         A = jaxipm.Sparse([1, a], [0, 0], [0, 1], (1, 2))

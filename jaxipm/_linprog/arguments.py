@@ -103,4 +103,4 @@ def _require_finite(name: str, array: Any) -> None:
 
 def _where(condition: Any, value: float, otherwise: Any) -> Any:
     """Concrete if it can be, because `solve` specializes to concrete bounds."""
-    return (jnp if is_traced(condition) else np).where(condition, value, otherwise)
+    return (jnp if is_traced((condition, otherwise)) else np).where(condition, value, otherwise)
