@@ -19,6 +19,15 @@ def pytest_addoption(parser):
     parser.addoption("--data", type=Path, help="a folder with netlib/ and infeasible/ MPS files")
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "data: uses the data fixture, so it needs --data")
+
+
+def pytest_itemcollected(item):
+    if "data" in getattr(item, "fixturenames", ()):
+        item.add_marker("data")
+
+
 @pytest.fixture
 def data(request):
     """The folder of public test problems."""

@@ -1,0 +1,27 @@
+# Each target builds its own virtual environment, .venv-TARGET, from this checkout.
+
+PYTHON ?= python3
+WORKERS ?= 2
+
+EXTRAS_test = test,cvxpy,examples,plot
+EXTRAS_demo = examples
+EXTRAS_docs = docs
+
+# Without cached bytecode, each process that the tests start would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: test demo docs
+
+test: .venv-test/installed
+	.venv-test/bin/python -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python examples/shortest_path.py
+
+docs: .venv-docs/installed
+	.venv-docs/bin/python -m mkdocs build --strict
+
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check --compile -e ".[$(EXTRAS_$*)]"
+	touch $@
