@@ -1,7 +1,7 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
 import jaxipm._cli.interrupt as _interrupt  # noqa: F401 (it must come before JAX)
-from jaxipm import methods
+from jaxipm import losses, methods
 from jaxipm._convex import BarrierSolution, barrier_minimize
 from jaxipm._linprog import linprog
 from jaxipm._mps import Model, MPSError, read_mps
@@ -24,6 +24,7 @@ __all__ = [
     "Status",
     "barrier_minimize",
     "linprog",
+    "losses",
     "methods",
     "read_mps",
     "solve",
