@@ -88,3 +88,35 @@ def check(problem, solution, reference=None, tol=1e-6):
     else:
         proof = check_farkas if reference.status == 2 else check_ray
         proof(problem, solution.certificate, tol / 10)
+
+
+def check_each(problems, solutions, tol=1e-6):
+    """`check` for every member of a batch."""
+    assert solutions.status.shape == (len(problems),)
+    solutions = jax.device_get(solutions)
+    for i, problem in enumerate(problems):
+        check(problem, member(solutions, i), tol=tol)
+
+
+def check_optimality(problem, solution, tol=1e-6):
+    """The point and its duals satisfy the KKT conditions, also where they are not unique."""
+    p, s = complete(problem), jax.tree.map(lambda a: np.asarray(a, float), solution)
+    sense = -1 if p["maximize"] else 1
+    assert (p["lb"] <= s.x).all() and (s.x <= p["ub"]).all()
+    assert (p["A_ub"] @ s.x - p["b_ub"] <= tol * (1 + abs(p["A_ub"]) @ abs(s.x))).all()
+    assert (abs(p["A_eq"] @ s.x - p["b_eq"]) <= tol * (1 + abs(p["A_eq"]) @ abs(s.x))).all()
+    assert (sense * np.r_[-s.y_ub, s.z_lb, -s.z_ub] >= 0).all()
+    combined = p["A_ub"].T @ s.y_ub + p["A_eq"].T @ s.y_eq + s.z_lb + s.z_ub
+    terms = abs(p["A_ub"]).T @ abs(s.y_ub) + abs(p["A_eq"]).T @ abs(s.y_eq) + abs(p["c"])
+    assert (abs(combined - p["c"]) <= tol * (1 + terms)).all()
+    parts = (p["b_ub"], s.y_ub), (p["b_eq"], s.y_eq), (p["lb"], s.z_lb), (p["ub"], s.z_ub)
+    for value in p["c"] @ s.x, sum(_finite_dot(*part) for part in parts):
+        assert abs(value + p["offset"] - s.fun) <= tol * (1 + abs(s.fun))
+
+
+def assert_trees_close(actual, expected, tol=1e-7):
+    def compare(path, a, b):
+        name = jax.tree_util.keystr(path)
+        np.testing.assert_allclose(a, b, rtol=tol, atol=tol, err_msg=name, strict=True)
+
+    jax.tree.map_with_path(compare, actual, expected)

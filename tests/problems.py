@@ -65,3 +65,24 @@ def regular(rng, n=6, m_ub=4, m_eq=2, density=1.0):
     c += rng.uniform(0.5, 1.5, n) * np.isfinite(lb) - rng.uniform(0.5, 1.5, n) * np.isfinite(ub)
     rows = dict(A_ub=A[:m_ub], b_ub=b[:m_ub], A_eq=A[m_ub:], b_eq=b[m_ub:])
     return dict(c=c, **rows, lb=lb, ub=ub, offset=np.float64(rng.normal()))
+
+
+def edited(p, **changes):
+    """A copy of `p` with `p[name][index] = value` for each `name=(index, value)`."""
+    p = {name: np.array(value) for name, value in p.items()}
+    for name, (index, value) in changes.items():
+        p[name][index] = value
+    return p
+
+
+def infeasible(p):
+    """`p` with its first two inequalities made to contradict each other."""
+    return edited(p, A_ub=(1, -p["A_ub"][0]), b_ub=(1, -p["b_ub"][0] - 1))
+
+
+def unbounded(p):
+    """A `regular` problem whose first variable can grow for ever, at a gain."""
+    first = np.s_[:, 0]
+    p = edited(p, c=(0, -1), A_ub=(first, -abs(p["A_ub"][first])), A_eq=(first, 0))
+    x = np.clip(0, p["lb"], p["ub"])
+    return p | dict(b_ub=p["A_ub"] @ x + 1, b_eq=p["A_eq"] @ x)
