@@ -1,7 +1,8 @@
 """An interior-point solver for linear programs in pure JAX: batched and differentiable."""
 
 import jaxipm._cli.interrupt as _interrupt  # noqa: F401 (it must come before JAX)
-from jaxipm import losses, methods
+from jaxipm import losses, methods, plot, stepping
+from jaxipm._central_path import analytic_center, central_path
 from jaxipm._convex import BarrierSolution, barrier_minimize
 from jaxipm._linprog import linprog
 from jaxipm._mps import Model, MPSError, read_mps
@@ -22,10 +23,14 @@ __all__ = [
     "SolveError",
     "Sparse",
     "Status",
+    "analytic_center",
     "barrier_minimize",
+    "central_path",
     "linprog",
     "losses",
     "methods",
+    "plot",
     "read_mps",
     "solve",
+    "stepping",
 ]

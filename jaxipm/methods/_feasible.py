@@ -2,7 +2,7 @@
 
 An LP without a strict interior starts with a small residual, and so as a nearby LP that has one.
 Each direction then removes the same share of the residuals as of the gap, which moves that LP
-onto the true one just as the optimum is reached. With an interior, all it removes is rounding.
+onto the true one as the optimum is reached. With an interior there is no residual to remove.
 """
 
 import abc
@@ -18,7 +18,15 @@ from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point
 from jaxipm._linalg.lanes import select
 from jaxipm.methods._directions import Number, mean_product, proximity
-from jaxipm.methods._starts import allowance, centre, infeasibility, interior, positive_start
+from jaxipm.methods._starts import (
+    allowance,
+    beyond,
+    centre,
+    infeasibility,
+    interior,
+    negligible,
+    positive_start,
+)
 
 
 class Move(NamedTuple):
@@ -64,7 +72,8 @@ class FeasibleMethod(Method):
 
     def step(self, form: Form, state: State) -> State:
         mu, lost = state.extra
-        d, mu, primal, dual = self.move(form, state, mu)
+        residual = beyond(form, state, negligible(form))
+        d, mu, primal, dual = self.move(form, state.replace(residual=residual), mu)
         # Where centring found no start, it has usually run off along a certificate. The first
         # step stays there for the loop to examine it, and the second ends the attempt with NaNs.
         halted = state.point * jnp.where(lost > 1, jnp.nan, 1)

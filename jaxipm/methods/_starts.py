@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._core import starts
-from jaxipm._core.errors import sides
+from jaxipm._core.errors import default_tolerance, sides
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Point, Residual
@@ -17,11 +17,17 @@ MOST_STEPS = 200  # Of centring. An LP that has an optimum seldom needs 50.
 TO_BOUNDARY = 0.9
 CENTRED = 1e-3  # A proximity well inside every method's neighbourhood.
 JAMMED = 1e4  # With a residual of this many times μ, steps are too short to remove it.
+NEGLIGIBLE = 0.01  # As a share of the tolerance.
 
 
 def infeasibility(form: Form, state: State) -> tuple[Array, Array]:
     """The relative primal and dual residual."""
     return sides(abs(state.residual) * form.weights)
+
+
+def negligible(form: Form) -> Array:
+    """The residual that is not worth removing. Without an interior, trying drives slacks to 0."""
+    return NEGLIGIBLE * jnp.minimum(form.tol, default_tolerance(form.c.dtype))
 
 
 def allowance(form: Form, mu: Array) -> Array:
@@ -30,12 +36,18 @@ def allowance(form: Form, mu: Array) -> Array:
     Without a strict interior some slacks are as small as the residual, and their duals are
     `μ` over that. The normal matrix squares this ratio, which then costs half of the digits.
     """
-    return float(jnp.finfo(mu.dtype).eps) ** 0.25 * jnp.minimum(mu, 1)
+    share = float(jnp.finfo(mu.dtype).eps) ** 0.25
+    return jnp.maximum(share * jnp.minimum(mu, 1), negligible(form))
 
 
 def by_side(r: Residual, primal: Array, dual: Array) -> Residual:
     """These shares of the primal and of the dual residual."""
     return Residual(dual * r.dual, primal * r.equal, primal * r.slack)
+
+
+def beyond(form: Form, state: State, level: Array) -> Residual:
+    """The residual of each side that exceeds `level`, and 0 for a side that does not."""
+    return by_side(state.residual, *(error > level for error in infeasibility(form, state)))
 
 
 def interior(form: Form, start: Point) -> tuple[State, Array]:
@@ -55,7 +67,7 @@ def positive_start(form: Form, start: Point | None = None) -> State:
     Example:
         >>> from jaxipm import stepping
         >>> form = stepping.prepare(jaxipm.LP([1.0, 1.0], ub=[1.0, 5.0]))
-        >>> stepping.unknowns(form, stepping.positive_start(form).point).x.tolist()
+        >>> stepping.to_user(form, stepping.positive_start(form).point).x.tolist()
         [0.5, 2.0]
     """
     if start is None:
@@ -72,7 +84,7 @@ def centre(form: Form, state: State, wanted: Array) -> tuple[State, Array]:
     allowance, the LP has next to no interior, and the rest of the residual stays.
     """
     mu = mean_product(form, state)
-    allowed = jnp.maximum(allowance(form, mu), allowance(form, form.tol))
+    allowed = allowance(form, mu)
 
     def arrived(state: State) -> Array:
         feasible = jnp.maximum(*infeasibility(form, state)) <= allowed
@@ -81,8 +93,7 @@ def centre(form: Form, state: State, wanted: Array) -> tuple[State, Array]:
     def step(carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
         count, going, state = carry
         p = state.point
-        r = by_side(state.residual, *(error > allowed for error in infeasibility(form, state)))
-        d = direction(form, state, p.z, mu, r, mu - p.s * p.z)
+        d = direction(form, state, p.z, mu, beyond(form, state, allowed), mu - p.s * p.z)
         primal, dual = (jnp.minimum(TO_BOUNDARY * room, 1) for room in longest_steps(p, d))
         new = State.at(form, p.moved(d, primal, dual))
         going &= jnp.isfinite(new.spread)
