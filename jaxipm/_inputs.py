@@ -48,8 +48,7 @@ def _check_shapes(lp: LP) -> None:
     require("c", len(shape("c")) == 1 and shape("c") != (0,), "", "be a vector with some entries")
     (n,) = shape("c")
     for A, b in ("A_ub", "b_ub"), ("A_eq", "b_eq"):
-        absent = [name for name in (A, b) if getattr(lp, name) is None or shape(name) == (0,)]
-        if len(absent) == 2 or (absent and shape(A)[:1] == (0,)):
+        if all(getattr(lp, name) is None or shape(name)[:1] == (0,) for name in (A, b)):
             continue
         for given, missing in (A, b), (b, A):
             if getattr(lp, missing) is None:

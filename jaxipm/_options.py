@@ -26,7 +26,7 @@ def request(lp: LP, method: Any, tol: Any, max_iter: Any, smoothing: Any, start:
         raise TypeError(f"method must be an instance such as PredictorCorrector(), got {method!r}")
     dtype = lp.c.dtype
     tol = default_tolerance(dtype) if tol is None else tol
-    if is_traced(tol) or np.ndim(tol) or isinstance(tol, str) or not 0 < tol < np.inf:
+    if is_traced(tol) or not (_is_number(tol) and tol > 0):
         raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
     if max_iter is None:
         max_iter = method.max_iter(len(lp.b_ub) + 2 * len(lp.c), float(tol))
@@ -41,10 +41,16 @@ def request(lp: LP, method: Any, tol: Any, max_iter: Any, smoothing: Any, start:
     )
 
 
+def _is_number(value: Any) -> bool:
+    """Whether a concrete value is one finite real number."""
+    a = np.asarray(value)
+    return a.ndim == 0 and a.dtype.kind not in "cOSU" and bool(np.isfinite(a))
+
+
 def _checked_smoothing(smoothing: Any) -> Any:
     if np.ndim(smoothing):
         raise ValueError(f"smoothing has shape {np.shape(smoothing)}, but must have shape ()")
-    if not is_traced(smoothing) and not 0 <= smoothing < np.inf:
+    if not is_traced(smoothing) and not (_is_number(smoothing) and smoothing >= 0):
         raise ValueError(f"smoothing must be finite and nonnegative, got {smoothing!r}")
     return smoothing
 

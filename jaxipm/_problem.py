@@ -5,10 +5,10 @@ import math
 from typing import Any
 
 import jax
-import scipy.sparse
+import numpy as np
 
 from jaxipm._pytree import record, static
-from jaxipm._sparse import Sparse, as_numbers, is_bcoo
+from jaxipm._sparse import Sparse, as_numbers, is_bcoo, is_sparse
 
 
 @record
@@ -58,10 +58,14 @@ class LP:
         offset: Any = 0.0,
         maximize: bool = False,
     ) -> None:
-        if isinstance(maximize, jax.core.Tracer) or maximize not in (True, False):
+        if isinstance(maximize, jax.core.Tracer) or np.ndim(maximize) or maximize not in (0, 1):
             raise TypeError(f"maximize must be True or False, got {maximize!r}")
         given = dict(c=c, A_ub=A_ub, b_ub=b_ub, A_eq=A_eq, b_eq=b_eq, lb=lb, ub=ub, offset=offset)
+        if offset is None:
+            raise TypeError("offset must hold real numbers, got None")
         for name, value in given.items():
+            if name[0] != "A" and is_sparse(value):
+                raise TypeError(f"{name} must be a dense array: only A_ub and A_eq may be sparse")
             try:
                 vars(self)[name] = _as_matrix(value) if name[0] == "A" else as_numbers(value)
             except ValueError as error:
@@ -78,4 +82,4 @@ def _as_matrix(A: Any) -> Any:
         A = A.to_bcoo()
     if is_bcoo(A) and (isinstance(A.indices, jax.core.Tracer) or A.n_batch or A.n_dense):
         return A.todense()  # No static pattern to work from.
-    return Sparse.from_matrix(A) if is_bcoo(A) or scipy.sparse.issparse(A) else as_numbers(A)
+    return Sparse.from_matrix(A) if is_sparse(A) else as_numbers(A)

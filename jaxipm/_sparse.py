@@ -18,7 +18,7 @@ class Pattern:
     """Where the entries of a matrix stand. Compared by content, so equal patterns compile once."""
 
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
-        if len(shape) != 2 or min(shape) < 0:
+        if np.shape(shape) != (2,) or np.asarray(shape).dtype.kind not in "iu" or min(shape) < 0:
             raise ValueError(f"shape must be (rows, columns), got {shape}")
         self.shape = (int(shape[0]), int(shape[1]))
         self.rows = _indices("rows", rows, self.shape[0])
@@ -91,14 +91,14 @@ class Sparse:
         """The stored entries of a SciPy or `BCOO` matrix, or the nonzeros of a concrete array."""
         if isinstance(matrix, Sparse):
             return matrix
+        if np.ndim(matrix) != 2:
+            raise ValueError(f"a matrix must have two axes, got shape {np.shape(matrix)}")
         if hasattr(matrix, "to_bcoo"):
             matrix = matrix.to_bcoo()
         if is_bcoo(matrix):
             rows, cols = np.asarray(matrix.indices).T
             stored = (rows < matrix.shape[0]) & (cols < matrix.shape[1])  # The rest is padding.
             return cls(matrix.data[stored], rows[stored], cols[stored], matrix.shape)
-        if np.ndim(matrix) != 2:
-            raise ValueError(f"a matrix must have two axes, got shape {np.shape(matrix)}")
         coo = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else np.array(matrix))
         return cls(coo.data.copy(), coo.row, coo.col, coo.shape)
 
@@ -138,6 +138,10 @@ class Sparse:
 def is_bcoo(matrix: Any) -> bool:
     """Whether this is JAX's `BCOO`, without importing its experimental package."""
     return type(matrix).__name__ == "BCOO"
+
+
+def is_sparse(matrix: Any) -> bool:
+    return isinstance(matrix, Sparse) or is_bcoo(matrix) or scipy.sparse.issparse(matrix)
 
 
 def as_numbers(value: Any) -> Any:
