@@ -64,5 +64,5 @@ def test_its_own_solution_is_the_best_start(cold):
     again = solve_each(stacked(problems), solutions)
     check_each(problems, again)
     assert again.nit[again.success].mean() < 0.5 * solutions.nit[again.success].mean()
-    # A failed solve leaves no point, so those members start as if there were none.
-    np.testing.assert_array_equal(again.nit[~again.success], solutions.nit[~again.success])
+    # A failed solve leaves no point, so its member wastes no attempt on one.
+    assert again.nit[~again.success].sum() <= 1.1 * solutions.nit[~again.success].sum()

@@ -1,0 +1,108 @@
+"""Batches spread over two CPU devices, and programs lowered for accelerators.
+
+The number of devices is fixed when JAX starts, so the sharded solves run in a new process.
+"""
+
+import concurrent.futures
+import multiprocessing
+import re
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from oracle import assert_trees_close, check_each
+from problems import infeasible, regular, stacked
+
+from benchmarks import workloads
+from jaxipm import LP, solve
+
+COLLECTIVES = r"\b(all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
+
+
+def problems():
+    rng = np.random.default_rng(0)
+    good = [regular(rng) for _ in range(10)]
+    return [infeasible(good[0]), *good[1:]]
+
+
+@jax.vmap
+def gradients_and_solutions(p):
+    def loss(p):
+        solution = solve(LP(**p))
+        return solution.fun + solution.x[0], solution
+
+    return jax.grad(loss, has_aux=True)(p)
+
+
+def use_two_devices():
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
+
+
+def run_sharded(how):
+    """The results, the shape of each device's `x`, and the compiled program."""
+    kind = AxisType.Explicit if how == "explicit" else AxisType.Auto
+    mesh, spec = jax.make_mesh((2,), ("batch",), (kind,)), PartitionSpec("batch")
+    batch = jax.device_put(stacked(problems()), NamedSharding(mesh, spec))
+    function = gradients_and_solutions
+    if how == "shard_map":
+        function = jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
+    compiled = jax.jit(function).lower(batch).compile()
+    results = compiled(batch)
+    shapes = [shard.data.shape for shard in results[1].x.addressable_shards]
+    return jax.device_get(results), shapes, compiled.as_text()
+
+
+def run_a_sum():
+    mesh = jax.make_mesh((2,), ("batch",), (AxisType.Auto,))
+    numbers = jax.device_put(np.ones(2), NamedSharding(mesh, PartitionSpec("batch")))
+    return jax.jit(jax.numpy.sum).lower(numbers).compile().as_text()
+
+
+@pytest.fixture(scope="module")
+def two_devices():
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, use_two_devices) as process:
+        yield lambda *call: process.submit(*call).result()
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    results = jax.jit(gradients_and_solutions)(stacked(problems()))
+    check_each(problems(), results[1])
+    return results
+
+
+@pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
+def test_a_sharded_batch_is_solved_where_it_lies(how, two_devices, on_one_device):
+    results, shapes, program = two_devices(run_sharded, how)
+    assert_trees_close(results, on_one_device, 1e-9)
+    assert shapes == [(5, 6), (5, 6)]
+    assert " while(" in program and not re.findall(COLLECTIVES, program)
+
+
+def test_collectives_would_be_noticed(two_devices):
+    assert re.findall(COLLECTIVES, two_devices(run_a_sum)) == ["all-reduce"]
+
+
+@pytest.mark.parametrize(("platform", "smoothing"), [("cuda", None), ("tpu", 0.1)])
+@pytest.mark.parametrize(
+    "batch",
+    [workloads.dense(batch=4, n=20, m=10), workloads.battery(batch=4, steps=300)],
+    ids=["dense", "sparse"],
+)
+def test_solve_and_gradient_lower_for_accelerators(batch, smoothing, platform, float32):
+    def loss(own):
+        solution = solve(LP(**batch.shared, **own), smoothing=smoothing)
+        return solution.fun + solution.x[0]
+
+    function = jax.jit(jax.vmap(jax.value_and_grad(loss)))
+    program = jax.export.export(function, platforms=[platform])(batch.batched).mlir_module()
+    calls = re.findall(r"stablehlo.custom_call @(\w+)", program)
+    assert all(call.startswith(("cusolver_", "cu_", "cublas_")) for call in calls), calls
+    assert not re.search(r"stablehlo.(send|recv|infeed|outfeed)|xla_cpu", program)
+    products = re.findall(r"stablehlo.dot_general .*", program)
+    assert products or "A_eq" in batch.shared  # The sparse back end may need none.
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    assert "f32>" in program and "f64>" not in program
