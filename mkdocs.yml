@@ -1,0 +1,41 @@
+site_name: jaxipm
+site_description: "An interior-point solver for linear programs in pure JAX: batched and differentiable."
+strict: true
+use_directory_urls: false  # So that the built site opens from the disk.
+
+theme:
+  name: readthedocs
+  highlightjs: true
+
+nav:
+  - Start: index.md
+  - Problems and results: problems.md
+  - Batching and devices: batching.md
+  - Derivatives and training: derivatives.md
+  - Sparse problems: sparse.md
+  - Methods: methods.md
+  - Smooth convex problems: convex.md
+  - MPS files and the command: files.md
+  - Coming from SciPy or CVXPY: interop.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - API reference: api.md
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            heading_level: 3
+            members_order: source
+            filters: ["!^_"]
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
