@@ -1,6 +1,7 @@
 site_name: jaxipm
 site_description: "An interior-point solver for linear programs in pure JAX: batched and differentiable."
 strict: true
+exclude_docs: "*.py*"
 use_directory_urls: false  # So that the built site opens from the disk.
 
 theme:
@@ -33,6 +34,7 @@ plugins:
           paths: [.]
           options:
             docstring_style: google
+            extensions: [docs/_examples.py]
             heading_level: 3
             members_order: source
             filters: ["!^_"]
