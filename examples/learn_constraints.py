@@ -38,7 +38,7 @@ def decide(polygon: tuple[Array, Array], prices: Array, smoothing: Array | None 
 
 
 def hidden(weather: Array) -> tuple[Array, Array]:
-    k = jnp.arange(HIDDEN_SIDES)
+    k = jnp.arange(HIDDEN_SIDES, dtype=float)
     A = directions(2 * jnp.pi * k / HIDDEN_SIDES + 0.2 * jnp.sin(3 * k) + 0.4)
     return A, 1.2 + 0.4 * jnp.sin(1.5 * weather + 2 * k)
 
@@ -103,7 +103,7 @@ def draw(network: Network, curve: list[float], path: str) -> None:
     first.set(xlabel="step", ylabel="distance to the observed decision")
     around = directions(jnp.linspace(0, 2 * jnp.pi, SAMPLES))  # These prices visit every corner.
     for axes, weather in zip(others, WEATHERS, strict=True):
-        same = jnp.full(SAMPLES, weather)
+        same = jnp.full(SAMPLES, weather, float)
         axes.fill(*exact(jax.vmap(hidden)(same), around).T, color="0.85", label="hidden")
         axes.plot(*exact(jax.vmap(network.polygon)(same), around).T, label="learned")
         axes.set(title=f"weather {weather:g}", xlim=(-2.5, 2.5), ylim=(-2.5, 2.5), aspect="equal")
