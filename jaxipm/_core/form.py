@@ -48,8 +48,7 @@ class Form:
         A: `E` stacked on `A_ub`.
         c, b, h: As above. `h` is 0 where its inequality is off.
         lb, ub: The bounds, with their infinities.
-        on: Which inequalities count.
-        fixed: Which variables have equal bounds.
+        masks: The values of `on` and `fixed`.
         weights: Multiply a residual by these to measure it relative to the data.
         unit: The size below which the objective is measured absolutely.
         tol: The relative accuracy that each member still needs.
@@ -62,8 +61,7 @@ class Form:
     h: Pairs
     lb: Array
     ub: Array
-    on: Pairs
-    fixed: Array
+    masks: tuple[Pairs, Array]
     weights: Residual
     unit: Array
     tol: Array
@@ -109,8 +107,7 @@ class Form:
             h=h,
             lb=lb,
             ub=ub,
-            on=on,
-            fixed=fixed,
+            masks=(on, fixed),
             weights=1 / (units + abs(Residual(c, b, h))),
             unit=jnp.minimum(1 / (primal * dual), 1),
             tol=tol,
@@ -125,6 +122,21 @@ class Form:
     def replace(self, **fields: Any) -> "Form":
         """A copy with the given fields replaced."""
         return dataclasses.replace(self, **fields)
+
+    # Where the plan knows a mask, it is made anew at each use, so that XLA removes it from loops.
+
+    @property
+    def on(self) -> Pairs:
+        """Which inequalities count."""
+        on, plan = self.masks[0], self.plan
+        lower = jnp.ones_like(on.lower) if plan.lower and not plan.fixed else on.lower
+        upper = jnp.ones_like(on.upper) if plan.upper and not plan.fixed else on.upper
+        return Pairs(on.rows, lower, upper)
+
+    @property
+    def fixed(self) -> Array:
+        """Which variables have equal bounds."""
+        return self.masks[1] if self.plan.fixed else jnp.zeros_like(self.masks[1])
 
     @property
     def pairs(self) -> Array:

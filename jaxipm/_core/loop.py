@@ -24,7 +24,7 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point
 from jaxipm._core.verdict import FARKAS, RAY, SOLVED, Verdict, judge
-from jaxipm._linalg.lanes import select, widen
+from jaxipm._linalg.lanes import apart, select, widen
 from jaxipm._pytree import record, static
 from jaxipm._solution import History, Residuals
 
@@ -83,11 +83,11 @@ def begin(task: Task, run: Run) -> tuple[Form, Run]:
 
 def advance(task: Task, form: Form, run: Run) -> Run:
     """One iteration. Members that are done need no accuracy, so they cause no refinement."""
-    assert run.state is not None
-    live = ~run.verdict.over
-    state = task.method.step(form.replace(tol=jnp.where(live, form.tol, jnp.inf)), run.state)
-    state, nit = widen(state, form.lanes), run.nit + live
-    verdict, errors = judge(form, state, run.verdict, run.stage == PROBE, task.method.patience)
+    live, previous, method = ~run.verdict.over, run.state, task.method
+    assert previous is not None
+    lenient, probing = form.replace(tol=jnp.where(live, form.tol, jnp.inf)), run.stage == PROBE
+    state, nit = apart(lambda: widen(method.step(lenient, previous), form.lanes)), run.nit + live
+    verdict, errors = apart(lambda: judge(form, state, run.verdict, probing, method.patience))
     verdict = verdict.replace(over=verdict.over | (nit >= task.max_iter))
     return _noted(task, run.replace(nit=nit, verdict=verdict), state, errors, live)
 

@@ -6,7 +6,7 @@ from jax import Array
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Pairs, Point, Residual
-from jaxipm._linalg.lanes import largest, stack, stored, total
+from jaxipm._linalg.lanes import apart, largest, once_if, stack, stored, total, widen
 from jaxipm._linalg.system import PINNED, System
 
 # What a direction may leave unsolved, as a share of the residual, or else of the tolerance.
@@ -32,7 +32,8 @@ class Newton:
     def __init__(self, form: Form, point: Point, primal: Array, dual: Array) -> None:
         self.form, self.point = form, point
         primal, dual = stored((jnp.asarray(primal), jnp.asarray(dual)))
-        self.over_s, self.over_z = form.masked(1 / point.s), form.masked(1 / point.z)
+        self.over_s = apart(lambda: form.masked(1 / point.s))
+        self.over_z = form.masked(1 / point.z)
         W = point.z * self.over_s
         self.hold_x, self.hold_y = primal / (1 + point.x**2), dual / (1 + point.y**2)
         D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + self.hold_x)
@@ -85,8 +86,13 @@ class Newton:
             residual = largest(jnp.abs(defect) * weight) / in_residual
             return jnp.maximum(residual, total(jnp.abs(defect * price)) / in_objective)
 
-        nothing = p.s.map(jnp.zeros_like)
-        return d + self._expand(*self._system.correct(defect, badness), nothing, nothing)
+        def corrected(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+            d, defect = carry
+            nothing = p.s.map(jnp.zeros_like)
+            change = self._expand(*self._system.correct(defect, badness), nothing, nothing)
+            return d + change, jnp.zeros_like(defect)
+
+        return once_if((badness(defect) > 1).any(), corrected, widen((d, defect), form.lanes))[0]
 
     def room(self, d: Point) -> tuple[Array, Array]:
         """The longest primal and dual steps along `d` that keep `s` and `z` nonnegative."""

@@ -10,7 +10,7 @@ from jaxipm._core import certificates, errors
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Point
-from jaxipm._linalg.lanes import select, stored, widen
+from jaxipm._linalg.lanes import apart, select, stored, widen
 from jaxipm._pytree import record
 from jaxipm._solution import Residuals
 
@@ -18,6 +18,7 @@ from jaxipm._solution import Residuals
 UNPROVEN, SOLVED, FARKAS, RAY = range(4)
 
 PROGRESS = 0.95  # An error makes progress when it falls below this share of its record.
+LEVEL = 0.5  # Above this share of its record, it is levelling off.
 
 
 @record
@@ -102,15 +103,20 @@ def judge(
     Members that are `probing` solve without costs, to learn only whether they are feasible.
     """
     live, limit = ~v.over, certificates.thresholds(form.c.dtype)
-    now, (kind, proof, exact) = _errors(form, state, live), _proof(form, state, live)
+    now = _errors(form, state, live)
     error = errors.worst(now)
+    # Without an optimum some residual must level off, so until one does there is nothing to prove.
+    level = jnp.maximum(now.primal, now.dual) > LEVEL * jnp.maximum(*v.records[:2])
+    kind, proof, exact = _proof(form, state, live & level)
 
     feasible = live & (now.primal <= jnp.minimum(form.tol, errors.default_tolerance(error.dtype)))
     solved = live & ~probing & (error <= form.tol)
     proven = live & ~solved & (exact | (proof < jnp.minimum(v.proof, limit.enough)))
     closer = live & ~probing & (v.kind == UNPROVEN) & (error < errors.worst(v.errors))
     better = stored((solved | proven | closer).astype(error.dtype)) > 0
-    best, least = select(better, (_without_slacks(state.point), now), (v.best, v.errors))
+    best, least = apart(
+        lambda: select(better, (_without_slacks(state.point), now), (v.best, v.errors))
+    )
 
     open_errors = (jnp.maximum(e, form.tol) for e in (now.primal, now.dual, now.gap))
     measures = jnp.stack([*open_errors, proof])

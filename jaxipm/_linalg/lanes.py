@@ -5,11 +5,13 @@ that XLA vectorizes across them. A vector has shape `(k, lanes)` and a scalar `(
 members share has one lane, and broadcasts.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 # On CPU, XLA hands plain sums and maxima to a library that is several times slower on these
 # shapes. It does not recognise the two reducers below, and so fuses them with their producers.
@@ -48,6 +50,20 @@ def stored(tree: Any) -> Any:
         return a / one
 
     return jax.tree.map(leaf, tree)
+
+
+def apart(function: Callable[[], Any]) -> Any:
+    """`function()`, scheduled as one unit.
+
+    When more than eight kernels are ready at once, XLA's CPU runtime wakes another thread, which
+    costs more than they do, and moves the block out of this core's cache. Units keep them fewer.
+    """
+    return set_xla_metadata(jax.jit(function)(), inlineable="false")
+
+
+def once_if(wanted: Array, update: Callable[[Any], Any], tree: Any) -> Any:
+    """`update(tree)` if it is `wanted`, else `tree`. Unlike `lax.cond`, this does not copy it."""
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), (wanted, tree))[1]
 
 
 def widen(tree: Any, lanes: int) -> Any:

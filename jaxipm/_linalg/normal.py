@@ -9,7 +9,6 @@ from jax import Array
 from jaxipm._linalg import dense, sparse, symbolic
 from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import take
-from jaxipm._linalg.lanes import total
 from jaxipm._linalg.matrix import DenseMatrix, Matrix, SparseMatrix, einsum
 from jaxipm._sparse import Pattern
 
@@ -29,8 +28,7 @@ def factor(A: Matrix, weights: Array, diagonal: Array, shift: float, whole: bool
         return _across_lanes(A, weights, diagonal, shift)
     M = dense.gram(A, weights)
     size = jnp.diagonal(M, axis1=1, axis2=2).T + diagonal
-    M += (diagonal + shift * size).T[:, None, :] * jnp.eye(m, dtype=M.dtype)
-    return dense.cholesky(M, size)
+    return dense.cholesky(M, diagonal + shift * size, size)
 
 
 @functools.lru_cache
@@ -47,7 +45,7 @@ def _across_lanes(A: DenseMatrix, weights: Array, diagonal: Array, shift: float)
     if products.shape[-1] == 1:
         entries = einsum("ek,kl->el", products[..., 0], weights)
     else:
-        entries = total(products * weights, axis=1)
+        entries = DenseMatrix(products).fold(jnp.multiply, weights)
     size = take(entries, s.diagonal[np.argsort(s.order)]) + diagonal
     source = np.arange(len(entries))
     source[s.diagonal] = len(entries) + s.order

@@ -34,10 +34,10 @@ def cholesky(
     if len(tail):
         slots = slice(s.diagonal[s.head], len(s.rows))
         T = jnp.zeros((V.shape[1], len(tail), len(tail)), V.dtype)
-        T = T.at[:, s.rows[slots] - s.head, s.cols[slots] - s.head].set(
+        T = T.at[:, s.cols[slots] - s.head, s.rows[slots] - s.head].set(
             V[slots].T, unique_indices=True
         )
-        solve_tail = dense.cholesky(T, take(size, tail))
+        solve_tail = dense.cholesky(T, jnp.zeros((1, 1), V.dtype), take(size, tail))
 
     def solve(X: Array) -> Array:
         X = kernel.forward(s, V, X) if s.head else X
@@ -53,7 +53,10 @@ def factor(A: SparseMatrix, weights: Array, diagonal: Array, shift: float, targe
     plan = symbolic.assembly(A.pattern, target)
     size = short = A.fold(lambda a, w: a * a * w, weights) + diagonal
     if len(long):
-        short = A.fold(lambda a, w: a * a * w, weights.at[long].set(0)) + diagonal
+        # Woodbury's identity fails where the other columns alone are singular. A share of the long
+        # ones keeps them regular, and costs as many digits as it saves.
+        share = float(jnp.finfo(size.dtype).eps) ** 0.5
+        short = A.fold(lambda a, w: a * a * w, weights.at[long].multiply(share)) + diagonal
     products = plan.groups.lay(take(A.values, plan.left) * take(A.values, plan.right))
     columns = plan.groups.lay_indices(plan.column)
     terms = products[0] * take(weights, columns[0]), products[1] * take(weights, columns[1])
@@ -69,6 +72,6 @@ def _with_columns(solve: Solve, A: SparseMatrix, long: np.ndarray, weights: Arra
     U = jnp.zeros((len(long), A.shape[0], weights.shape[1]), weights.dtype)
     U = U.at[np.searchsorted(long, cols[inside]), rows[inside]].set(take(A.values, inside))
     Y = lax.map(solve, U)
-    S = einsum("iml,jml->lij", U, Y) + jnp.eye(len(long), dtype=U.dtype) / weights.T[:, None, :]
-    solve_small = dense.cholesky(S, jnp.diagonal(S, axis1=1, axis2=2).T)
+    S = einsum("iml,jml->lij", U, Y)
+    solve_small = dense.cholesky(S, 1 / weights, jnp.diagonal(S, axis1=1, axis2=2).T + 1 / weights)
     return lambda b: solve(b - DenseMatrix(U).T @ solve_small(DenseMatrix(Y) @ b))

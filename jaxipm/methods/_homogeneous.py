@@ -18,7 +18,9 @@ from jaxipm._core.vectors import Pairs, Point
 from jaxipm._linalg.lanes import stored
 
 TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step takes.
-HOLD_PRIMAL, HOLD_DUAL = 1e-3, 1e-5  # Proximal weights, as shares of μ: see `Newton`.
+# The primal and dual proximal weights, as shares of μ: see `Newton`. They bound the system's
+# condition, so fewer digits need larger ones. Larger still, they slow a diverging iterate down.
+HOLDS = {"float64": (1e-3, 1e-5), "float32": (1e-1, 5e-3)}
 
 
 class Aim(NamedTuple):
@@ -52,7 +54,7 @@ class Homogeneous:
         self.form, self.state, self.kappa = form, state, state.extra
         point, self.sz = state.point, state.point.s * state.point.z
         self.mu = (state.gap + self.kappa) / (form.pairs + 1)
-        self.newton = Newton(form, point, HOLD_PRIMAL * self.mu, HOLD_DUAL * self.mu)
+        self.newton = Newton(form, point, *(hold * self.mu for hold in HOLDS[self.mu.dtype.name]))
         # What each unit of t adds to d, and its pivot in the equation for the objectives.
         self.u = self.newton.direction(state.residual, -2 * self.sz)
         self.pivot = self.kappa + jnp.maximum(state.gap - state.residual.dot(self.u), 0)
