@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxipm import stepping
-from jaxipm._derivatives.products import columns
+from jaxipm._core.request import Unknowns
 from jaxipm._inputs import is_traced, prepare
 from jaxipm._problem import LP
 from jaxipm._solution import Solution, Status
@@ -28,8 +28,8 @@ def central_path(lp: LP, mus: ArrayLike, *, tol: float | None = None) -> Solutio
         A `Solution` with a leading axis of length `k`, whose `x` has shape `(k, n)`.
 
     Example:
-        >>> jaxipm.central_path(jaxipm.LP([2.0]), [1.0, 0.1]).x.round(6).tolist()
-        [[0.5], [0.05]]
+        >>> print(jaxipm.central_path(jaxipm.LP([2.0]), [1.0, 0.1]).x[:, 0].round(6))
+        [0.5  0.05]
     """
     mus = jnp.asarray(mus) if is_traced(mus) else np.asarray(mus, float)
     if mus.ndim != 1:
@@ -51,26 +51,35 @@ def analytic_center(lp: LP, *, tol: float | None = None) -> Solution:
 
     Returns:
         A `Solution` with the centre as `x`, the objective there as `fun`, and duals whose product
-        with each slack is 1. An unbounded set has no centre, and gets `NUMERICAL_ERROR`.
+        with each slack is 1. If a slack can grow for ever there is no centre, and the status is
+        `NUMERICAL_ERROR`.
 
     Example:
         >>> triangle = jaxipm.LP([1.0, 0.0], A_ub=[[1.0, 1.0]], b_ub=[3.0])
         >>> jaxipm.analytic_center(triangle).x.round(6).tolist()
         [1.0, 1.0]
     """
-    full, _ = prepare(lp)
-    # Without costs any μ gives the centre. This one is 1 once the data is scaled.
-    mu = lax.stop_gradient(stepping.prepare(lp).scales.primal[0])
-    centre = solve(lp.replace(c=np.zeros(full.c.shape, full.c.dtype)), smoothing=mu, tol=tol)
-
-    # An unbounded set lets x run off until the duals pass for zero. Each slack that does so
-    # leaves μ in x times the dual residual.
-    y = jnp.concatenate([centre.y_eq, centre.y_ub])
-    residual = columns(full, y) + centre.z_lb + centre.z_ub
-    escaped = centre.success & (jnp.abs(jnp.sum(centre.x * residual)) > mu / 2)
+    c = prepare(lp)[0].c
+    lp = lp.replace(c=np.zeros(c.shape, c.dtype))
+    form = lax.stop_gradient(stepping.prepare(lp))
+    mu = form.scales.primal[0]  # Any μ gives the centre. This one is 1 on the scaled data.
+    centre = solve(lp, smoothing=mu, tol=tol)
+    point = Unknowns(*(getattr(centre, name) for name in Unknowns._fields))
+    escaped = centre.success & _has_escaped(form, point)
     return dataclasses.replace(
         centre,
-        fun=centre.fun + jnp.sum(full.c * centre.x),
+        fun=centre.fun + jnp.sum(c * centre.x),
         status=jnp.where(escaped, Status.NUMERICAL_ERROR.value, centre.status),
-        **{name: getattr(centre, name) / mu for name in ("y_ub", "y_eq", "z_lb", "z_ub")},
+        **{name: getattr(centre, name) / mu for name in Unknowns._fields[1:]},
     )
+
+
+@jax.jit
+def _has_escaped(form: stepping.Form, point: Unknowns) -> Array:
+    """Whether `x` has merely run off until some duals `1 / s` pass for zero.
+
+    Nothing balances those duals, so each leaves 1 in the product of `x` with the dual residual.
+    """
+    p = stepping.from_user(form, *point)
+    p = dataclasses.replace(p, z=p.s.map(lambda s, z: jnp.where(s > 1, 1 / s, z), p.z))
+    return jnp.abs(jnp.sum(p.x * form.residual(p).dual)) > 1 / 2

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "polytope"]
 
 _FAR = 1e6  # In typical distances of the edges from the origin. Vertices beyond it are not sought.
+_NEAR = 10  # Iterates this many times as far out as the vertices are left off the picture.
 _ROUNDING = 1e-12  # Of an edge's terms: so close a corner is on it, which keeps equalities whole.
 _MARGIN = 0.08  # Around the picture, as a share of its width,
 _OPEN_MARGIN = 0.5  # and where the set is unbounded.
@@ -67,7 +68,7 @@ def polytope(
         ['central path', 'default']
     """
     A, b = _edges(lp)
-    iterates = {label: _history(solution).x for label, solution in (solutions or {}).items()}
+    iterates = {label: np.asarray(_history(s).x) for label, s in (solutions or {}).items()}
     for label, x in iterates.items():
         if x.shape[1] != 2:
             raise ValueError(f"solution {label!r} has {x.shape[1]} variables, but the problem 2")
@@ -150,7 +151,8 @@ def _view(A: np.ndarray, b: np.ndarray, iterates: list[np.ndarray]) -> tuple[np.
         raise ValueError("the feasible set is empty")
     vertices = corners[(np.abs(corners) < far / 2).all(axis=1)]
     margin = _MARGIN if len(vertices) == len(corners) else _OPEN_MARGIN
-    points = np.concatenate([vertices, *(x[(np.abs(x) < far).all(axis=1)] for x in iterates)])
+    near = _NEAR * np.abs(vertices).max(initial=unit)
+    points = np.concatenate([vertices, *(x[(np.abs(x) < near).all(axis=1)] for x in iterates)])
     if not len(vertices):  # A half-plane or a strip: show each edge's point nearest the origin.
         feet = A[away] * (b[away] / (A[away] ** 2).sum(axis=1))[:, None]
         points = np.concatenate([points, feet, np.zeros((1, 2))])

@@ -10,7 +10,7 @@ Example:
     >>> method = jaxipm.methods.PathFollowing()
     >>> form = stepping.prepare(jaxipm.LP([1.0]), scale=False)
     >>> state = jax.jit(method.step)(form, method.init(form, None))
-    >>> stepping.to_user(form, state.point).x.round(6).tolist()
+    >>> print(stepping.to_user(form, state.point).x.round(6))
     [0.1]
 """
 

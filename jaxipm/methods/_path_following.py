@@ -30,7 +30,7 @@ class PathFollowing(Method):
 
     delta: float = 0.1
     r: float = 0.9
-    patience = 50
+    patience = 100
 
     def __post_init__(self) -> None:
         require_between(self, "delta")

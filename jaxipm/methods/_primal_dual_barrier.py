@@ -31,7 +31,7 @@ class PrimalDualBarrier(Method):
 
     sigma: float = 0.1
     alpha: float = 0.99
-    patience = 50
+    patience = 100
 
     def __post_init__(self) -> None:
         require_between(self, "sigma")

@@ -13,7 +13,7 @@ from jaxipm._core.vectors import Point, Residual
 from jaxipm._linalg.lanes import largest, select, widen
 from jaxipm.methods._directions import direction, longest_steps, mean_product, proximity
 
-MOST_STEPS = 200  # Of centring. An LP that has an optimum seldom needs 50.
+MOST_STEPS = 200  # Of centring, for an LP that neither has a path nor diverges.
 TO_BOUNDARY = 0.9
 CENTRED = 1e-3  # A proximity well inside every method's neighbourhood.
 JAMMED = 1e4  # With a residual of this many times μ, steps are too short to remove it.
