@@ -31,8 +31,6 @@ class AlternatingPotential(FeasibleMethod):
         -2.0
     """
 
-    patience = 200
-
     def move(self, form: Form, state: State, mu: Array) -> Move:
         p, n = state.point, pairs(form)
         mu = mean_product(form, state) * n / (n + jnp.sqrt(n))

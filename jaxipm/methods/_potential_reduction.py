@@ -52,7 +52,6 @@ class PotentialReduction(FeasibleMethod):
 
     rho: float | None = None
     line_search: bool = True
-    patience = 200
 
     def __post_init__(self) -> None:
         if self.rho is not None:
