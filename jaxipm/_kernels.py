@@ -34,11 +34,9 @@ def watched_outcome(settings: Settings, request: Request, watch: loop.Watch) -> 
     return jax.tree.map(lambda a: jax.device_put(np.asarray(a)[..., 0]), result)
 
 
-def tangent(
-    plan: Plan, smoothed: bool, batching: str, system: Linearization
-) -> tuple[Array, Array]:
+def tangent(plan: Plan, batching: str, system: Linearization) -> tuple[Array, Array]:
     """Solve one member's linearized optimality conditions."""
-    kernel = _batching.Kernel(solve_tangent, _tangent_lanes, (plan, smoothed), batching)
+    kernel = _batching.Kernel(solve_tangent, _tangent_lanes, (plan,), batching)
     return _batching.call(kernel, system, (system.f, system.g))
 
 
@@ -46,7 +44,7 @@ def _solve_lanes(settings: Settings, shared: Request) -> int:
     return settings.plan.layout.lanes(_shares_matrix(shared.lp))
 
 
-def _tangent_lanes(plan: Plan, smoothed: bool, shared: Linearization) -> int:
+def _tangent_lanes(plan: Plan, shared: Linearization) -> int:
     # For one member's Jacobian, the lanes are right-hand sides of a single factorization.
     one_factor = _shares_matrix(shared) and shared.D and shared.R
     return MOST_LANES if one_factor else plan.layout.lanes(_shares_matrix(shared))
@@ -77,6 +75,7 @@ def _outcome_shapes(settings: Settings, request: Request) -> Outcome:
         centre=u if settings.straight_through else None,
         active=None if smoothed else active,
         mu=number if smoothed else None,
+        typical=shaped((2,), lp.c.dtype) if smoothed else None,
     )
 
 

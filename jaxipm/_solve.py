@@ -96,7 +96,7 @@ def _differentiable(
 ) -> Solution:
     """Give the numbers of an outcome their derivatives by the request."""
     lp, mu, u = request.lp, request.smoothing, outcome.unknowns
-    linear_solve = functools.partial(_kernels.tangent, settings.plan, mu is not None, batching)
+    linear_solve = functools.partial(_kernels.tangent, settings.plan, batching)
     if outcome.centre is None:
         u = attach(linear_solve, lp, mu, u, outcome)
     else:

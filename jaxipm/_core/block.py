@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._core import certificates, history, loop
+from jaxipm._core import certificates, errors, history, loop
 from jaxipm._core.centering import Centering
 from jaxipm._core.form import Form
 from jaxipm._core.loop import COLD, DONE, WARM, Run, Task
 from jaxipm._core.request import Outcome, Request, Settings, Unknowns, has_point
+from jaxipm._core.vectors import Point
 from jaxipm._core.verdict import FARKAS, RAY, SOLVED, UNPROVEN, Verdict
 from jaxipm._linalg.lanes import largest, select, stack, widen
 from jaxipm._solution import Certificate, Status
@@ -120,6 +121,14 @@ def _unknowns(form: Form, verdict: Verdict, keep: Array) -> Unknowns:
     return Unknowns(*(jnp.where(keep & jnp.isfinite(a), a, 0) for a in form.to_user(p, reduced)))
 
 
+def _typical_stiffness(form: Form, p: Point, mu: Array) -> Array:
+    """`μ / x²` and `μ / y²` for an `x` and a `y` of typical size, which a large `μ` can raise."""
+    s = form.scales
+    reach = largest(jnp.abs(p.x)), largest(jnp.abs(stack(p.y, p.z.rows)))
+    x, y = (jnp.maximum(jnp.minimum(r, mu / (s.primal * s.dual)), 1) for r in reach)
+    return mu / jnp.stack([s.primal * x, s.dual * y]) ** 2
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _finish(
     settings: Settings,
@@ -130,7 +139,9 @@ def _finish(
     smoothing: Array | None,
     max_iter: Array,
 ) -> Outcome:
-    verdict, centre, active, mu = run.verdict, None, None, None
+    verdict, centre, active, mu, typical = run.verdict, None, None, None, None
+    lost = (verdict.kind == SOLVED) & errors.cancelled(form, verdict.best.x)
+    verdict = verdict.replace(kind=jnp.where(lost, UNPROVEN, verdict.kind))
     if centred is not None and smoothing is not None:
         # A proof, or the vertex where that is wanted, takes the place of the central point.
         own = (verdict.kind == FARKAS) | (verdict.kind == RAY) | (smoothing == 0)
@@ -153,6 +164,7 @@ def _finish(
             * form.scales.dual
         )
         mu = jnp.where(smoothing > 0, smoothing, gap / jnp.maximum(form.pairs, 1))
+        typical = _typical_stiffness(form, centred.best, mu)
         centre = _unknowns(form, centred, keep) if settings.straight_through else None
 
     def prove() -> Any:
@@ -164,5 +176,5 @@ def _finish(
     certificate = lax.cond(keep.all(), lambda: nothing, prove)
     residuals = jax.tree.map(lambda e: jnp.where(keep, e, jnp.inf), verdict.errors)
     return Outcome(
-        unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu
+        unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu, typical
     )

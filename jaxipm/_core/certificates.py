@@ -24,7 +24,7 @@ class Thresholds(NamedTuple):
 
 def thresholds(dtype: jnp.dtype) -> Thresholds:
     if dtype == jnp.float64:
-        return Thresholds(noise=1e-12, margin=1e-11, exact=1e-9, enough=1e-7, diverged=1e18)
+        return Thresholds(noise=1e-12, margin=1e-11, exact=1e-9, enough=1e-8, diverged=1e18)
     return Thresholds(noise=1e-6, margin=4e-6, exact=1e-5, enough=1e-5, diverged=1e9)
 
 

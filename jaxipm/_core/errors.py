@@ -16,6 +16,8 @@ from jaxipm._solution import Residuals
 
 ROUNDINGS = 10  # A sum is known to about this many roundings of its terms.
 LEAST_ALLOWANCE = 1e-3  # Ill-conditioned directions lose more than the rounding of one sum.
+MOST_ALLOWANCE = 1e3  # In tolerances. An iterate that has run off must not excuse itself.
+MOST_CANCELLATION = 100  # In tolerances, of the objective on the scaled data.
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -34,9 +36,16 @@ def measure_with_rounding(form: Form, state: State) -> Residuals:
     rows = magnitudes(form.A, p.x)
     dual = magnitudes(form.A.T, stack(p.y, p.z.rows)) + form.full(p.z.lower) + form.full(p.z.upper)
     terms = Residual(dual, rows[:m_eq], abs(form.G(p.x, rows[m_eq:])))
-    weights = 1 / (1 / form.weights + max(rounding, LEAST_ALLOWANCE) * terms)
+    allowance = (max(rounding, LEAST_ALLOWANCE) * terms).map(jnp.minimum, MOST_ALLOWANCE)
     size = form.unit + jnp.abs(state.objective) + rounding * total(jnp.abs(form.c * p.x))
-    return _relative(form, state, weights, size)
+    return _relative(form, state, 1 / (1 / form.weights + allowance), size)
+
+
+def cancelled(form: Form, x: Array) -> Array:
+    """Whether `c·x` is lost in the rounding of its terms, as far out along an optimal face."""
+    rounding = float(jnp.finfo(x.dtype).eps) * total(jnp.abs(form.c * x))
+    tol = jnp.maximum(form.tol, default_tolerance(x.dtype))
+    return rounding > MOST_CANCELLATION * tol * (1 + jnp.abs(form.objective(x)))
 
 
 def sides(errors: Residual) -> tuple[Array, Array]:

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
         centre: With `straight_through`, the smoothed point that gives the derivatives.
         active: Without smoothing, which of the rows, lower and upper bounds hold with equality.
         mu: With smoothing, the `μ` that was reached.
+        typical: With smoothing, the typical entries of `Linearization`'s `D` and `R`.
     """
 
     unknowns: Unknowns
@@ -55,6 +56,7 @@ class Outcome(NamedTuple):
     centre: Unknowns | None
     active: Pairs | None
     mu: Array | None
+    typical: Array | None
 
 
 @dataclasses.dataclass(frozen=True)

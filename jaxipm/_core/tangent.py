@@ -27,7 +27,11 @@ Pair = tuple[Array, Array]
 
 
 class Linearization(NamedTuple):
-    """The system and its right-hand side, in the user's units."""
+    """The system and its right-hand side, in the user's units.
+
+    On the central path `typical` holds a typical entry of `D` and one of `R`, for the equilibrated
+    matrix. At a vertex it is `None`, and their entries are 0 or infinite.
+    """
 
     A_eq: Array | Sparse
     A_ub: Array | Sparse
@@ -35,18 +39,19 @@ class Linearization(NamedTuple):
     R: Array
     f: Array
     g: Array
+    typical: Array | None
 
 
-def solve_tangent(plan: Plan, smoothed: bool, data: Linearization, lanes: int, whole: bool) -> Pair:
-    """`dx` and `dy`. At a vertex, which is not `smoothed`, `D` and `R` are 0 or infinite."""
+def solve_tangent(plan: Plan, data: Linearization, lanes: int, whole: bool) -> Pair:
+    """`dx` and `dy`."""
     A = plan.layout.stack(data.A_eq, data.A_ub)
     rows, cols = equilibrate(A)
     D, R = cols * cols * data.D, rows * rows * data.R
     f, g = widen(
         (jnp.where(jnp.inf > D, cols * data.f, 0), jnp.where(jnp.inf > R, rows * data.g, 0)), lanes
     )
-    solve = _on_path if smoothed else _at_vertex
-    dx, dy = solve(A.scaled(rows, cols), D, R, f, g, plan.layout.by_columns, whole)
+    system = A.scaled(rows, cols), D, R, f, g, plan.layout.by_columns, whole
+    dx, dy = _at_vertex(*system) if data.typical is None else _on_path(*system, data.typical)
     return jnp.where(jnp.inf > D, cols * dx, 0), jnp.where(jnp.inf > R, rows * dy, 0)
 
 
@@ -93,16 +98,16 @@ def _at_vertex(
 
 
 def _on_path(
-    A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool
+    A: Matrix, D: Array, R: Array, f: Array, g: Array, by_columns: bool, whole: bool, typical: Array
 ) -> Pair:
     """With `K` the system and `H` its damped inverse, `H K H` inverts `K` on its range alone."""
-    eps, damping = float(jnp.finfo(f.dtype).eps), _damping(f.dtype)
+    if by_columns:
+        held = _damped(A.T, R, D, typical[1], typical[0])[::-1]
+    else:
+        held = _damped(A, D, R, typical[0], typical[1])
+    system = System(A, *held, by_columns=by_columns, whole=whole)
     moving, active = jnp.inf > D, jnp.inf > R
     D, R = jnp.where(moving, D, 0), jnp.where(active, R, 0)
-    # Free variables and equalities are damped in proportion to their neighbours in the system.
-    soft_D, soft_R = _soft(A.T, D, R, damping), _soft(A, R, D, damping)
-    held = jnp.where(moving, soft_D, PINNED), jnp.where(active, soft_R, PINNED)
-    system = System(A, *held, by_columns=by_columns, whole=whole, shift=damping / eps)
 
     def apply(dx: Array, dy: Array) -> Pair:
         return jnp.where(moving, D * dx + A.T @ dy, 0), jnp.where(active, A @ dx - R * dy, 0)
@@ -114,7 +119,15 @@ def _on_path(
     return _iterate(correction, (jnp.zeros_like(f), jnp.zeros_like(g)))
 
 
-def _soft(A: Matrix, own: Array, other: Array, damping: float) -> Array:
-    """`own`, with its zeros replaced by a small share of `Σ A[i, j]² / other[j]`."""
-    coupling = A.fold(lambda a, w: a * a * w, jnp.where(other > 0, 1 / other, 0))
-    return jnp.where(own > 0, own, damping * jnp.where(coupling > 0, coupling, 1))
+def _damped(A: Matrix, D: Array, R: Array, typical_D: Array, typical_R: Array) -> Pair:
+    """Positive diagonals near `D`, which is eliminated, and `R`.
+
+    A floor under `D` changes the system, and without one the rounding of `A D⁻¹ Aᵀ` would. The
+    square root of the precision balances the two. `R` gains a share of that matrix's diagonal, to
+    which the floored entries must not add.
+    """
+    floor = float(jnp.finfo(D.dtype).eps) ** 0.5 * typical_D
+    coupling = A.fold(lambda a, w: a * a * w, jnp.where(floor < D, 1 / D, 0))
+    R += _damping(D.dtype) * jnp.where(R + coupling > 0, coupling, typical_R)
+    D = jnp.maximum(D, floor)
+    return jnp.where(jnp.inf > D, D, PINNED), jnp.where(jnp.inf > R, R, PINNED)

@@ -56,10 +56,10 @@ def _on_path(u: Unknowns, fixed: Array, mu: Array) -> Contact:
 
 
 def _solved(
-    solve: LinearSolve, lp: LP, k: Contact, keep: Array, f: Array, g: Array
+    solve: LinearSolve, lp: LP, k: Contact, outcome: Outcome, f: Array, g: Array
 ) -> tuple[Array, Array]:
     """`dx` and `dy` from the system of `Linearization`, differentiably."""
-    n, m_eq = len(f), len(lp.b_eq)
+    n, m_eq, keep = len(f), len(lp.b_eq), has_point(outcome.status)
     free = jnp.concatenate([~(k.at_lower | k.at_upper), jnp.ones(m_eq, bool), k.active]) & keep
     D, R = k.lower + k.upper, jnp.pad(k.give, (m_eq, 0))
 
@@ -71,7 +71,8 @@ def _solved(
 
     def invert(_: Any, v: Array) -> Array:
         held = jnp.where(free[:n], D, jnp.inf), jnp.where(free[n:], R, jnp.inf)
-        return finite(jnp.concatenate(solve(Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:]))))
+        system = Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:], outcome.typical)
+        return finite(jnp.concatenate(solve(system)))
 
     v = lax.custom_linear_solve(
         apply, jnp.where(free, jnp.concatenate([f, g]), 0), invert, symmetric=True
@@ -109,7 +110,7 @@ def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknow
     g = jnp.concatenate([filled(d.b_eq), filled(d.b_ub) - k.slack * rate]) - rows(d, u.x)
     if not (is_zero(d.lb) and is_zero(d.ub)):
         g -= rows(lp, follow)
-    rest, dy = _solved(solve, lp, k, keep, f, g)
+    rest, dy = _solved(solve, lp, k, outcome, f, g)
 
     # A rigid bound takes up the change of its reduced cost, and a spring is stretched.
     dy *= -sense

@@ -1,13 +1,13 @@
-"""Sparse Cholesky factorization: a sparse head, a dense tail, and long columns at low rank."""
+"""Sparse Cholesky factorization: a sparse head and a dense tail."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._linalg import dense, levels, symbolic, tape
 from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import take
-from jaxipm._linalg.matrix import DenseMatrix, SparseMatrix, einsum
+from jaxipm._linalg.matrix import SparseMatrix
 from jaxipm._linalg.symbolic import Structure, Target
 
 
@@ -48,30 +48,14 @@ def cholesky(
 
 
 def factor(A: SparseMatrix, weights: Array, diagonal: Array, shift: float, target: Target) -> Solve:
-    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, its diagonal raised by the share `shift`."""
-    long = symbolic.long_columns(A.pattern)
+    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, its diagonal raised by the share `shift`.
+
+    Long columns must have no weight.
+    """
     plan = symbolic.assembly(A.pattern, target)
-    size = short = A.fold(lambda a, w: a * a * w, weights) + diagonal
-    if len(long):
-        # Woodbury's identity fails where the other columns alone are singular. A share of the long
-        # ones keeps them regular, and costs as many digits as it saves.
-        share = float(jnp.finfo(size.dtype).eps) ** 0.5
-        short = A.fold(lambda a, w: a * a * w, weights.at[long].multiply(share)) + diagonal
+    size = A.fold(lambda a, w: a * a * w, weights) + diagonal
     products = plan.groups.lay(take(A.values, plan.left) * take(A.values, plan.right))
     columns = plan.groups.lay_indices(plan.column)
     terms = products[0] * take(weights, columns[0]), products[1] * take(weights, columns[1])
-    entries = jnp.concatenate([plan.groups.reduce(terms), short + shift * size])
-    solve = cholesky(symbolic.analyse(A.pattern, target), entries, plan.source, short, target)
-    return _with_columns(solve, A, long, take(weights, long)) if len(long) else solve
-
-
-def _with_columns(solve: Solve, A: SparseMatrix, long: np.ndarray, weights: Array) -> Solve:
-    """Add `U W Uᵀ` by Woodbury's identity: `M⁻¹ - Y (W⁻¹ + Uᵀ Y)⁻¹ Yᵀ` with `Y = M⁻¹ U`."""
-    rows, cols = A.pattern.rows, A.pattern.cols
-    inside = np.flatnonzero(np.isin(cols, long))
-    U = jnp.zeros((len(long), A.shape[0], weights.shape[1]), weights.dtype)
-    U = U.at[np.searchsorted(long, cols[inside]), rows[inside]].set(take(A.values, inside))
-    Y = lax.map(solve, U)
-    S = einsum("iml,jml->lij", U, Y)
-    solve_small = dense.cholesky(S, 1 / weights, jnp.diagonal(S, axis1=1, axis2=2).T + 1 / weights)
-    return lambda b: solve(b - DenseMatrix(U).T @ solve_small(DenseMatrix(Y) @ b))
+    entries = jnp.concatenate([plan.groups.reduce(terms), size + shift * size])
+    return cholesky(symbolic.analyse(A.pattern, target), entries, plan.source, size, target)

@@ -1,7 +1,7 @@
 """Symbolic analysis of a normal matrix `A W Aᵀ`: on the host, once per pattern.
 
 The factor's first columns, its *head*, are sparse. The rest, its *tail*, goes to dense Cholesky.
-Columns of `A` so long that they would fill the factor are set aside, and added back at low rank.
+Columns of `A` so long that they would fill the factor are set aside: see `long_columns.py`.
 """
 
 import contextlib

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._linalg import normal
+from jaxipm._linalg import long_columns, normal
 from jaxipm._linalg.lanes import select, stored, total, widen
 from jaxipm._linalg.matrix import Matrix
 
@@ -22,64 +22,80 @@ PINNED = 1e30  # On the diagonal, this holds its unknown at zero.
 SHIFT = 4  # Roundings added to the normal matrix's diagonal, so that dependent rows factor.
 MOST_REFINEMENTS = 8
 
+Pair = tuple[Array, Array]
+
 
 class _Search(NamedTuple):
     """The state of conjugate gradients, with the best solution so far."""
 
     steps: Array
-    solution: Array
+    solution: Pair
     defect: Array
-    direction: Array
+    direction: Pair
     product: Array
-    best: Array
+    best: Pair
     least: Array
 
 
 class System:
     """The system, factored on the side of the columns or of the rows."""
 
-    def __init__(
-        self, A: Matrix, D: Array, R: Array, *, by_columns: bool, whole: bool, shift: float = SHIFT
-    ) -> None:
+    def __init__(self, A: Matrix, D: Array, R: Array, *, by_columns: bool, whole: bool) -> None:
         self.by_columns = by_columns
         self.A, D, R = (A.T, R, D) if by_columns else (A, D, R)
         lanes = max(A.values.shape[-1], D.shape[-1], R.shape[-1])
-        self.weights, self.diagonal = widen((1 / D, R), lanes)
-        shift *= float(jnp.finfo(D.dtype).eps)
+        D, self.diagonal = widen((D, R), lanes)
+        long = long_columns.indices(self.A)
+        self.weights = (1 / D).at[long].set(0) if len(long) else 1 / D
+        shift = SHIFT * float(jnp.finfo(D.dtype).eps)
         self._solve = normal.factor(self.A, self.weights, self.diagonal, shift, whole)
+        self._long = long_columns.LongColumns(self.A, D, self._solve) if len(long) else None
 
-    def solve(self, f: Array, g: Array) -> tuple[Array, Array]:
+    def solve(self, f: Array, g: Array) -> Pair:
         """`dx` and `dy`. The eliminated equation holds to rounding; the other has a defect."""
         f, g = (-g, f) if self.by_columns else (f, g)
         u = stored(self.weights * f)
-        v = self._solve(self.A @ u - g)
-        u = stored(u - self.weights * (self.A.T @ v))
+        return self._oriented(self._finish(f, u, self.A @ u - g))
+
+    def _finish(self, f: Array, u: Array, b: Array) -> Pair:
+        """The eliminated and the factored unknowns, from `u = D⁻¹ f` and `b = A u - g`."""
+        if self._long:
+            t = self._long.solve(f, b)
+            b += self._long.U @ t
+        v = self._solve(b)
+        u = u - self.weights * (self.A.T @ v)
+        return stored(u.at[self._long.indices].set(t) if self._long else u), v
+
+    def _oriented(self, pair: Pair) -> Pair:
+        u, v = pair
         return (-v, u) if self.by_columns else (u, v)
 
-    def correct(self, defect: Array, badness: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def correct(self, defect: Array, badness: Callable[[Array], Array]) -> Pair:
         """Solve for a `defect` in the factored side's equation, until its `badness` is at most 1.
 
         Conjugate gradients, with the factor as preconditioner, undo the shift and the rounding in
-        a few steps. Members that need no correction get zeros.
+        a few steps. The eliminated unknowns are summed along with the others: computed afterwards,
+        their rounding would bring a new defect. Members that need no correction get zeros.
         """
+        bad = badness(defect)
+        zero = jnp.zeros((len(self.weights), len(bad)), defect.dtype)
 
         def step(s: _Search) -> _Search:
-            preconditioned = self._solve(s.defect)
-            product = total(s.defect * preconditioned)
-            p = preconditioned + product / s.product * s.direction
-            image = self.A @ (self.weights * (self.A.T @ p)) + self.diagonal * p
-            length = product / total(p * image)
-            solution, defect = s.solution - length * p, s.defect - length * image
+            u, v = self._finish(zero, zero, -s.defect)
+            product = total(s.defect * v)
+            u, v = (a + product / s.product * p for a, p in zip((u, v), s.direction, strict=True))
+            image = self.A @ u - self.diagonal * v
+            length = product / total(v * image)
+            solution = s.solution[0] + length * u, s.solution[1] + length * v
+            defect = s.defect - length * image
             bad = badness(defect)
             better = (bad < s.least) & (s.least > 1) & jnp.isfinite(length)
             best, least = select(better, (solution, bad), (s.best, s.least))
-            return _Search(s.steps + 1, solution, defect, p, product, best, least)
+            return _Search(s.steps + 1, solution, defect, (u, v), product, best, least)
 
-        bad = badness(defect)
-        zero = jnp.zeros_like(defect)
-        start = _Search(jnp.int32(0), zero, defect, zero, jnp.ones_like(bad), zero, bad)
-        v = lax.while_loop(
+        zeros = zero, jnp.zeros_like(defect)
+        start = _Search(jnp.int32(0), zeros, defect, zeros, jnp.ones_like(bad), zeros, bad)
+        search = lax.while_loop(
             lambda s: (s.least > 1).any() & (s.steps < MOST_REFINEMENTS), step, start
-        ).best
-        u = stored(-self.weights * (self.A.T @ v))
-        return (-v, u) if self.by_columns else (u, v)
+        )
+        return self._oriented(search.best)
