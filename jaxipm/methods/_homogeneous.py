@@ -21,6 +21,7 @@ TO_BOUNDARY = 0.9995  # The share of the way to the boundary that a step takes.
 # The primal and dual proximal weights, as shares of μ: see `Newton`. They bound the system's
 # condition, so fewer digits need larger ones. Larger still, they slow a diverging iterate down.
 HOLDS = {"float64": (1e-3, 1e-5), "float32": (1e-1, 5e-3)}
+FADE_FROM, MOST_FADED = 1e4, 1e-2  # Beyond this κ they fall, at most to this share.
 
 
 class Aim(NamedTuple):
@@ -54,7 +55,9 @@ class Homogeneous:
         self.form, self.state, self.kappa = form, state, state.extra
         point, self.sz = state.point, state.point.s * state.point.z
         self.mu = (state.gap + self.kappa) / (form.pairs + 1)
-        self.newton = Newton(form, point, *(hold * self.mu for hold in HOLDS[self.mu.dtype.name]))
+        # The proximal terms would spoil a certificate's last digits, so they fade as κ diverges.
+        scale = self.mu * jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
+        self.newton = Newton(form, point, *(hold * scale for hold in HOLDS[scale.dtype.name]))
         # What each unit of t adds to d, and its pivot in the equation for the objectives.
         self.u = self.newton.direction(state.residual, -2 * self.sz)
         self.pivot = self.kappa + jnp.maximum(state.gap - state.residual.dot(self.u), 0)
