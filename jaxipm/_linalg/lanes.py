@@ -5,6 +5,7 @@ that XLA vectorizes across them. A vector has shape `(k, lanes)` and a scalar `(
 members share has one lane, and broadcasts.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+LONGEST_FUSED = 32  # XLA splits a reduction along a longer axis into stages.
 
 # On CPU, XLA hands plain sums and maxima to a library that is several times slower on these
 # shapes. It does not recognise the two reducers below, and so fuses them with their producers.
@@ -28,14 +31,24 @@ def larger(a: Array, b: Array) -> Array:
     return lax.select(lax.gt(a, b), a, b)
 
 
-def total(a: Array, axis: int = 0) -> Array:
+def _reduce(a: Array, reducer: Callable[[Array, Array], Array]) -> Array:
+    """Reduce the first axis, from 0."""
+    if a.shape[1:] == (1,) and LONGEST_FUSED < len(a) <= LONGEST_FUSED**2:
+        # As a square it takes one kernel instead of three, which is less to compile and to run.
+        side = math.isqrt(len(a) - 1) + 1
+        square = jnp.pad(a, ((0, side * side - len(a)), (0, 0))).reshape(side, side, 1)
+        a = stored(lax.reduce(square, a.dtype.type(0), reducer, (0,)))
+    return lax.reduce(a, a.dtype.type(0), reducer, (0,))
+
+
+def total(a: Array) -> Array:
     """Each member's sum."""
-    return lax.reduce(a, a.dtype.type(0), add, (axis,))
+    return _reduce(a, add)
 
 
 def largest(a: Array) -> Array:
     """Each member's largest entry, and at least 0."""
-    return lax.reduce(a, a.dtype.type(0), larger, (0,))
+    return _reduce(a, larger)
 
 
 def stored(tree: Any) -> Any:
