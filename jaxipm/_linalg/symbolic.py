@@ -22,6 +22,10 @@ Target = Literal["single", "lanes", "whole"]  # One member, a block on CPU, or a
 
 # Rough nanoseconds per iteration. Only their ratios matter.
 SPARSE_PRODUCT = 2.0  # One multiply-add of the sparse factorization.
+UNCACHED_FROM, UNCACHED_SLOWDOWN = (
+    1e7,
+    4.0,
+)  # So many products, with their indices, leave the cache.
 SPARSE_ENTRY = 25.0  # One entry of the sparse factor, over all the solves.
 DENSE_PRODUCT = 0.06
 DENSE_ENTRY = 3.0
@@ -99,7 +103,8 @@ def _split(tree: Tree, target: Target) -> Estimate:
 
     size = len(tree.order)
     products = up_to(tree.counts * (tree.counts + 1) // 2)
-    cost = SPARSE_PRODUCT * products + SPARSE_ENTRY * up_to(tree.counts + 1)
+    slowdown = np.interp(products, (0, UNCACHED_FROM), (1, UNCACHED_SLOWDOWN))
+    cost = SPARSE_PRODUCT * slowdown * products + SPARSE_ENTRY * up_to(tree.counts + 1)
     cost += dense_cost(size - np.arange(size + 1))
     if target == "whole":
         cost += LEVEL * np.append(0, np.maximum.accumulate(tree.levels + 1))
