@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxipm._pytree import record, static
-from jaxipm._sparse import Sparse, as_numbers, is_bcoo, is_sparse
+from jaxipm._sparse import Sparse, as_numbers, is_bcoo, is_sparse, without_bcsr
 
 
 @record
@@ -78,8 +78,7 @@ class LP:
 
 
 def _as_matrix(A: Any) -> Any:
-    if hasattr(A, "to_bcoo"):
-        A = A.to_bcoo()
+    A = without_bcsr(A)
     if is_bcoo(A) and (isinstance(A.indices, jax.core.Tracer) or A.n_batch or A.n_dense):
         return A.todense()  # No static pattern to work from.
     return Sparse.from_matrix(A) if is_sparse(A) else as_numbers(A)

@@ -93,8 +93,7 @@ class Sparse:
             return matrix
         if np.ndim(matrix) != 2:
             raise ValueError(f"a matrix must have two axes, got shape {np.shape(matrix)}")
-        if hasattr(matrix, "to_bcoo"):
-            matrix = matrix.to_bcoo()
+        matrix = without_bcsr(matrix)
         if is_bcoo(matrix):
             rows, cols = np.asarray(matrix.indices).T
             stored = (rows < matrix.shape[0]) & (cols < matrix.shape[1])  # The rest is padding.
@@ -138,6 +137,14 @@ class Sparse:
 def is_bcoo(matrix: Any) -> bool:
     """Whether this is JAX's `BCOO`, without importing its experimental package."""
     return type(matrix).__name__ == "BCOO"
+
+
+def without_bcsr(matrix: Any) -> Any:
+    """A `BCSR` as `BCOO`, whose concrete indices stay so under `jit`. Anything else as it is."""
+    if not hasattr(matrix, "to_bcoo"):
+        return matrix
+    with jax.ensure_compile_time_eval():
+        return matrix.to_bcoo()
 
 
 def is_sparse(matrix: Any) -> bool:

@@ -174,7 +174,12 @@ MATRICES = {
 
 @pytest.mark.parametrize("kind", MATRICES)
 def test_sparse_types_become_sparse(kind):
-    for matrix in LP(**BASE | dict(A_ub=MATRICES[kind](A))).A_ub, Sparse.from_matrix(A):
+    given = MATRICES[kind](A)
+
+    def held():
+        return LP([1], A_ub=given).A_ub
+
+    for matrix in held(), jax.jit(held)(), Sparse.from_matrix(given):
         assert isinstance(matrix, Sparse)
         np.testing.assert_array_equal(matrix.todense(), A)
 
@@ -187,7 +192,8 @@ def test_bcoo_under_jit():
 
     np.testing.assert_array_equal(jax.jit(with_data)(2 * matrix.data).todense(), 2 * A)
     # An argument of `jit` has traced indices, and so no static pattern.
-    np.testing.assert_array_equal(jax.jit(lambda A: LP([1], A_ub=A).A_ub)(matrix), A)
+    for argument in matrix, BCSR.fromdense(A):
+        np.testing.assert_array_equal(jax.jit(lambda A: LP([1], A_ub=A).A_ub)(argument), A)
 
 
 @pytest.mark.parametrize("backend", ["dense", "sparse"])

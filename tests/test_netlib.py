@@ -22,6 +22,7 @@ def test_feasible_problems(data, subtests):
             check_optimality(lp, solution)
 
 
+@pytest.mark.filterwarnings("ignore:.*BOUNDS sets .* are merged")
 def test_infeasible_problems(data, subtests):
     models = {path.name: read_mps(path) for path in sorted((data / "infeasible").glob("*.mps*"))}
     small = {name: m.lp for name, m in models.items() if len(m.row_names) <= MOST_ROWS}

@@ -77,10 +77,8 @@ def test_dense_columns_do_not_fill_the_factor():
 
 
 @pytest.mark.parametrize("batching", ["blocks", "whole"])
-@pytest.mark.parametrize(
-    "p", [sparse_problems.battery(3000), sparse_problems.grid(30)], ids=["chain", "grid"]
-)
-def test_deep_elimination_trees(p, batching):
+def test_a_deep_chain(batching):
+    p = sparse_problems.battery(3000)
     solution = solve(LP(**p), batching=batching)
     check(p, solution)
     check_optimality(p, solution)

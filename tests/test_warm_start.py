@@ -24,7 +24,9 @@ def test_a_start_saves_iterations_after_a_small_change(name):
     c = batch.batched["c"]
     own = batch.batched | {"c": c * (1 + 0.01 * np.random.default_rng(1).normal(size=c.shape))}
     run = jax.jit(jax.vmap(lambda own, start: solve(LP(**batch.shared, **own), start=start)))
-    cold, warm = run(own, None), run(own, run(batch.batched, None))
+    # Zeros are no start, and share the warm solve's compilation.
+    nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(run, own, None))
+    cold, warm = run(own, nothing), run(own, run(batch.batched, nothing))
     check_each([batch.shared | {k: a[i] for k, a in own.items()} for i in range(64)], warm)
     assert warm.nit.sum() <= 0.7 * cold.nit.sum()
 
@@ -57,6 +59,12 @@ def test_a_useless_start_is_never_wrong(cold, kind):
     names = "x", "y_ub", "y_eq", "z_lb", "z_ub"
     spoiled = {name: USELESS[kind](np.asarray(getattr(solutions, name)), rng) for name in names}
     check_each(problems, solve_each(stacked(problems), dataclasses.replace(solutions, **spoiled)))
+
+
+def test_zeros_are_no_start(cold):
+    problems, solutions = cold
+    again = solve_each(stacked(problems), jax.tree.map(np.zeros_like, solutions))
+    np.testing.assert_array_equal(again.nit[solutions.success], solutions.nit[solutions.success])
 
 
 def test_its_own_solution_is_the_best_start(cold):
