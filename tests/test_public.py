@@ -57,7 +57,7 @@ def interface():
 
 
 def test_names_and_signatures_are_as_released():
-    """To add to the interface on purpose, add its lines to `public.txt`."""
+    """After a change on purpose: `python tests/test_public.py > tests/public.txt`."""
     assert interface() == Path(__file__).with_name("public.txt").read_text().splitlines()
 
 
@@ -121,3 +121,7 @@ jax.config.update("jax_num_cpu_devices", 3)
 assert len(jax.devices("cpu")) == 3
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+if __name__ == "__main__":
+    print(*interface(), sep="\n")
