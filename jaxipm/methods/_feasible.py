@@ -28,6 +28,8 @@ from jaxipm.methods._starts import (
     positive_start,
 )
 
+WAITING = 2  # Steps. The loop looks for a certificate once it has seen a residual level off.
+
 
 class Move(NamedTuple):
     """A direction, the `μ` that it aims at, and the primal and dual lengths of the step."""
@@ -74,15 +76,13 @@ class FeasibleMethod(Method):
         mu, lost = state.extra
         residual = beyond(form, state, negligible(form))
         d, mu, primal, dual = self.move(form, state.replace(residual=residual), mu)
-        # Where centring found no start, it has usually run off along a certificate. The first
-        # step stays there for the loop to examine it, and the second ends the attempt with NaNs.
-        halted = state.point * jnp.where(lost > 1, jnp.nan, 1)
+        # Where centring found no start, it has usually run off along a certificate. The member
+        # stays there for the loop to examine it, and then ends its attempt with NaNs.
+        halted = state.point * jnp.where(lost > WAITING, jnp.nan, 1)
         point, *lengths = select(
             lost > 0, (halted, 0, 0), (state.point.moved(d, primal, dual), primal, dual)
         )
-        return self._measured(
-            form, State.at(form, point, *lengths), mu, jnp.where(lost > 0, 2, lost)
-        )
+        return self._measured(form, State.at(form, point, *lengths), mu, lost + (lost > 0))
 
     def _measured(self, form: Form, state: State, mu: Array, lost: Array) -> State:
         return state.replace(progress=self.progress(form, state, mu), extra=(mu, lost))
