@@ -115,7 +115,7 @@ def draw(models: dict[str, Array], curve: list[float], days: Days, path: str) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Dispatch a battery from a learned forecast.")
-    parser.add_argument("--short", action="store_true", help="train for 2 epochs instead of 10")
+    parser.add_argument("--short", action="store_true", help="train for 1 epoch instead of 10")
     parser.add_argument("--plot", default="battery.png", help="where to save the picture")
     args = parser.parse_args()
 
@@ -124,7 +124,7 @@ def main() -> None:
     rows = np.reshape(train.features, (DAYS * STEPS, -1))
     fitted = jnp.asarray(np.linalg.lstsq(rows, np.ravel(train.prices) / TYPICAL_PRICE)[0])
     weights, state, curve = fitted, OPTIMIZER.init(fitted), [lost_profit(fitted, test)]
-    for _ in (bar := trange(2 if args.short else 10, desc="training", unit="epoch")):
+    for _ in (bar := trange(1 if args.short else 10, desc="training", unit="epoch")):
         for indices in rng.permutation(DAYS).reshape(-1, BATCH):
             weights, state = step(weights, state, train, indices)
         curve.append(lost_profit(weights, test))

@@ -106,12 +106,12 @@ def experiment(seed: int, epochs: int) -> dict[str, list[float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Learn the costs of a shortest-path problem.")
     parser.add_argument("--seeds", type=int, default=1, help="how many data sets to average over")
-    parser.add_argument("--short", action="store_true", help="train for 10 epochs instead of 30")
+    parser.add_argument("--short", action="store_true", help="train for 6 epochs instead of 30")
     parser.add_argument("--plot", default="shortest_path.png", help="where to save the picture")
     args = parser.parse_args()
     if args.seeds < 1:
         parser.error("--seeds must be at least 1")
-    runs = [experiment(seed, 10 if args.short else 30) for seed in range(args.seeds)]
+    runs = [experiment(seed, 6 if args.short else 30) for seed in range(args.seeds)]
 
     _, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     print("Normalized test regret:")

@@ -213,14 +213,15 @@ def descent(f):
     """Differentiate through a loop of gradient steps."""
 
     def end(c):
-        return jax.lax.scan(lambda c, _: (c - jax.grad(squared(f))(c), None), c, length=3)[0]
+        return jax.lax.scan(
+            lambda c, _: (c - jax.grad(squared(jax.checkpoint(f)))(c), None), c, length=3
+        )[0]
 
     return jax.grad(squared(end))
 
 
 TRANSFORMATIONS = {
-    "jacrev_vmap_checkpoint": lambda f: jax.jacrev(jax.vmap(jax.checkpoint(f))),
-    "jacfwd_jit_vmap": lambda f: jax.jacfwd(jax.jit(jax.vmap(f))),
+    "jacfwd_jacrev_jit_vmap": lambda f: jax.jacfwd(jax.jacrev(jax.jit(jax.vmap(f)))),
     "vmap_hessian": lambda f: jax.vmap(jax.hessian(squared(f))),
     "vmap_grad_scan_grad": lambda f: jax.vmap(descent(f)),
 }

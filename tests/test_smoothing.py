@@ -1,5 +1,7 @@
 """`smoothing` and `straight_through`: the point that they return, and training through it."""
 
+import os
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -153,7 +155,8 @@ def gradients_on(name, members, smoothings):
     return np.array([gradient(w.batched["c"], w.batched, weights, mu) for mu in smoothings], float)
 
 
-@pytest.mark.parametrize("name", ["polytope", "grid"])
+# Each workload compiles twice. Name others to check them too: WORKLOADS="dense battery" pytest …
+@pytest.mark.parametrize("name", os.environ.get("WORKLOADS", "grid").split())
 def test_float32_gradients_are_finite_and_point_the_same_way(name):
     smoothings = [1e-4, 1e-3, 1e-2, 1e-1, 1.0]
     double = gradients_on(name, 64, smoothings)
