@@ -1,5 +1,8 @@
 """The primal-dual Newton system of a `Form`."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,6 +15,8 @@ from jaxipm._linalg.system import PINNED, System
 # What a direction may leave unsolved, as a share of the residual, or else of the tolerance.
 SHARE_OF_RESIDUAL = 0.01
 SHARE_OF_TOLERANCE = 0.1
+
+Update = Callable[[Point, Any, Point], tuple[Point, Any]]
 
 
 class Newton:
@@ -61,7 +66,13 @@ class Newton:
         return Point(dx, dy, ds, Pairs(dz_rows, dz.lower, dz.upper))
 
     def refine(self, d: Point, r: Residual, state: State) -> Point:
-        """Correct the direction `d` for `r`, until its error cannot hold `state` back.
+        """Correct the direction `d` for `r`, until its error cannot hold `state` back."""
+        return self.refine_with(lambda d, _, change: (d + change, ()), d, (), r, state)[0]
+
+    def refine_with(
+        self, update: Update, d: Point, extra: Any, r: Residual, state: State
+    ) -> tuple[Point, Any]:
+        """`update(d, extra, correction)` if some member needs a correction, else `(d, extra)`.
 
         The error must be small beside the residual, and also in its effect on the objective.
         """
@@ -86,13 +97,14 @@ class Newton:
             residual = largest(jnp.abs(defect) * weight) / in_residual
             return jnp.maximum(residual, total(jnp.abs(defect * price)) / in_objective)
 
-        def corrected(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            d, defect = carry
+        def corrected(carry: tuple[Point, Any, Array]) -> tuple[Point, Any, Array]:
+            d, extra, defect = carry
             nothing = p.s.map(jnp.zeros_like)
             change = self._expand(*self._system.correct(defect, badness), nothing, nothing)
-            return d + change, jnp.zeros_like(defect)
+            return *update(d, extra, change), jnp.zeros_like(defect)
 
-        return once_if((badness(defect) > 1).any(), corrected, widen((d, defect), form.lanes))[0]
+        carry = widen((d, extra, defect), form.lanes)
+        return once_if((badness(defect) > 1).any(), corrected, carry)[:2]
 
     def room(self, d: Point) -> tuple[Array, Array]:
         """The longest primal and dual steps along `d` that keep `s` and `z` nonnegative."""

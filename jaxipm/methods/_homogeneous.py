@@ -70,8 +70,21 @@ class Homogeneous:
         return d + t * self.u, t
 
     def refine(self, aim: Aim, d: Point, t: Array) -> tuple[Point, Array]:
-        """The same direction, with the errors of the linear solves removed."""
-        return self.newton.refine(d, (aim.eta + t) * self.state.residual, self.state), t
+        """The same direction, with the errors of the linear solves removed.
+
+        Where equalities nearly contradict each other, the correction is huge, and in proportion to
+        the share `eta + t` of the residual. It then belongs in the pivot, and so changes `t`.
+        """
+        r = self.state.residual
+
+        def update(d: Point, t: Array, change: Point) -> tuple[Point, Array]:
+            share = aim.eta + t
+            added = -r.dot(change) / share
+            kept = jnp.where(added > 0, self.pivot / (self.pivot + added), 1)
+            more = stored((kept - 1) * share)
+            return d + kept * change + more * self.u, t + more
+
+        return self.newton.refine_with(update, d, t, (aim.eta + t) * r, self.state)
 
     def measure(self, aim: Aim, d: Point, t: Array) -> Direction:
         """How far a direction can go."""

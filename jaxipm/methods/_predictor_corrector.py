@@ -15,6 +15,8 @@ from jaxipm.methods._homogeneous import Aim, Homogeneous
 CORRECTORS_FROM = 150  # Below this size a factorization costs too little to be worth saving.
 WIDEST_PRODUCT = 10.0  # Gondzio's correctors pull s z to within this factor of the target.
 LONG_ENOUGH = 0.9  # A step this long needs no corrector.
+SHORT_STEP = 0.1  # A shorter prediction says little of the second-order term, which could jam steps.
+BACK_OFF = 0.1  # A blocked step stops up to this share earlier, or the same pair blocks the next.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,16 +59,17 @@ class PredictorCorrector(Method):
         target = stored(sigma * model.mu)
 
         # Correct toward the target, and for the second-order term that the prediction left out.
-        pairs = stored(form.masked(target / model.sz - 1 - affine.s * affine.z))
-        aim = Aim(1 - sigma, pairs, target / model.kappa - 1 - affine.t * affine.kappa)
+        trust = stored(jnp.minimum(affine.primal * affine.dual / SHORT_STEP**2, 1))
+        pairs = stored(form.masked(target / model.sz - 1 - trust * affine.s * affine.z))
+        aim = Aim(1 - sigma, pairs, target / model.kappa - 1 - trust * affine.t * affine.kappa)
         d, t = model.solve(aim)
         aim, d, t = _gondzio(model, target, aim, d, t, self._correctors(form))
         step = model.measure(aim, *model.refine(aim, d, t))
 
         # Unequal steps are faster, but a certificate emerges only if both sides keep one τ.
-        common = jnp.minimum(step.primal, step.dual)
-        primal, dual = select(state.diverging, (common, common), (step.primal, step.dual))
-        return model.follow(step, primal, dual)
+        lengths, common = (step.primal, step.dual), jnp.minimum(step.primal, step.dual)
+        lengths = select(state.diverging & (model.kappa > 1), (common, common), lengths)
+        return model.follow(step, *(a * (1 - BACK_OFF * (1 - a) ** 2) for a in lengths))
 
     def _correctors(self, form: Form) -> int:
         if self.correctors is not None:
