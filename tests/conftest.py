@@ -11,6 +11,8 @@ QUICK = "--xla_backend_optimization_level=0"
 if jaxlib.version.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
+# Tests run side by side, and the idle threads of LAPACK would spin on the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 jax.config.update("jax_enable_x64", True)
 

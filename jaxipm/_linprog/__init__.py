@@ -1,5 +1,5 @@
 """SciPy's `linprog` interface."""
 
-from jaxipm._linprog.linprog import linprog
+from jaxipm._linprog.call import linprog
 
 __all__ = ["linprog"]
