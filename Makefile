@@ -2,6 +2,7 @@
 
 PYTHON ?= python3
 WORKERS ?= 2
+SELECT ?= not slow
 
 EXTRAS_test = test,cvxpy,examples,plot
 EXTRAS_demo = examples
@@ -13,7 +14,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: test demo docs
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest -n $(WORKERS) --dist loadfile $(ARGS)
+	.venv-test/bin/python -m pytest -n $(WORKERS) --dist loadfile -m "$(SELECT)" $(ARGS)
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/shortest_path.py

@@ -11,6 +11,8 @@ from jaxipm._solution import Certificate, History, Residuals, Solution, SolveErr
 from jaxipm._solve import solve
 from jaxipm._sparse import Sparse
 
+__version__ = "0.1.0"
+
 __all__ = [
     "LP",
     "BarrierSolution",

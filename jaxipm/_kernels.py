@@ -73,8 +73,7 @@ def _outcome_shapes(settings: Settings, request: Request) -> Outcome:
         certificate=Certificate(*u[1:], u.x),
         history=None,
         centre=u if settings.straight_through else None,
-        active=None if smoothed else active,
-        mu=number if smoothed else None,
+        active=active,
         typical=shaped((2,), lp.c.dtype) if smoothed else None,
     )
 

@@ -23,7 +23,9 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 def request(lp: LP, method: Any, tol: Any, max_iter: Any, smoothing: Any, start: Any) -> Request:
     """The arrays that the solver starts from, for a prepared `lp`."""
     if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as PredictorCorrector(), got {method!r}")
+        raise TypeError(
+            f"method must be an instance such as jaxipm.methods.PathFollowing(), got {method!r}"
+        )
     dtype = lp.c.dtype
     tol = default_tolerance(dtype) if tol is None else tol
     if is_traced(tol) or not (_is_number(tol) and tol > 0):
@@ -48,6 +50,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _checked_smoothing(smoothing: Any) -> Any:
+    if isinstance(smoothing, bool):
+        raise TypeError(f"smoothing must be a number such as 0.1, or None, got {smoothing}")
     if np.ndim(smoothing):
         raise ValueError(f"smoothing has shape {np.shape(smoothing)}, but must have shape ()")
     if not is_traced(smoothing) and not (_is_number(smoothing) and smoothing >= 0):

@@ -2,6 +2,7 @@
 
 import enum
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -144,6 +145,8 @@ class Solution:
 
     def raise_for_status(self) -> "Solution":
         """Raise `SolveError`, naming the members that failed, or return `self`. Not under `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("a traced status cannot raise: return it, or mask with `success`")
         status = np.asarray(self.status)
         if not status.any():
             return self

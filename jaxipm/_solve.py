@@ -5,6 +5,7 @@ import functools
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -97,14 +98,15 @@ def _differentiable(
     """Give the numbers of an outcome their derivatives by the request."""
     lp, mu, u = request.lp, request.smoothing, outcome.unknowns
     linear_solve = functools.partial(_kernels.tangent, settings.plan, batching)
+    if mu is not None and not is_traced(mu) and float(mu) > 0:
+        outcome = outcome._replace(active=None)  # No member needs the derivatives of a vertex.
     if outcome.centre is None:
         u = attach(linear_solve, lp, mu, u, outcome)
     else:
         centre = attach(linear_solve, lp, mu, outcome.centre, outcome)
         u = jax.tree.map(lambda u, smooth: u + (smooth - lax.stop_gradient(smooth)), u, centre)
-    if mu is None or settings.straight_through:
-        fun = optimal_value(lp, u, outcome.status)
-    else:
-        fun = objective(lp, u.x, outcome.status)
+    fun = optimal_value(lp, u, outcome.status)
+    if mu is not None and not settings.straight_through:
+        fun = jnp.where(mu > 0, objective(lp, u.x, outcome.status), fun)
     reports = ("status", "nit", "residuals", "certificate", "history")
     return Solution(fun=fun, **u._asdict(), **{name: getattr(outcome, name) for name in reports})

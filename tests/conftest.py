@@ -23,6 +23,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "data: uses the data fixture, so it needs --data")
+    config.addinivalue_line("markers", "slow: compiles a lot, so `make test` leaves it to CI")
 
 
 def pytest_itemcollected(item):

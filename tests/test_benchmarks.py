@@ -15,6 +15,7 @@ from benchmarks.sections import netlib
 from benchmarks.sections.workloads import fastest_correct
 
 
+@pytest.mark.slow
 def test_a_quick_run_solves_a_workload_and_can_be_shown_again(tmp_path, capsys):
     saved = str(tmp_path / "results.json")
     scope = ["--only", "grid", "--peers", "highs", "--quick", "--patience", "20"]

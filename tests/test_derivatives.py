@@ -59,6 +59,7 @@ def test_vertex_by_one_field(field):
 
 
 @pytest.mark.parametrize("field", [*FIELDS, "smoothing"])
+@pytest.mark.slow
 def test_smoothed_by_one_field(field):
     check_by([field], instance(0) | {"smoothing": MU}, 1)
 
@@ -228,6 +229,7 @@ TRANSFORMATIONS = {
 
 
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
+@pytest.mark.slow
 def test_transformations_compose(name):
     ours, reference = (jax.jit(TRANSFORMATIONS[name](f))(COSTS) for f in (on_simplex, by_newton))
     assert_allclose(ours, reference, 1e-6, 1e-8)

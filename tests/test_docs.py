@@ -71,6 +71,7 @@ def test_a_page_that_prints_other_numbers_fails(tmp_path):
 
 
 @pytest.mark.parametrize("test", list(docstrings()), ids=lambda test: test.name)
+@pytest.mark.slow
 def test_docstring(test):
     test.globs, report = dict(jax=jax, jnp=jnp, np=np, jaxipm=jaxipm), []
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)

@@ -277,3 +277,13 @@ def test_problems_and_solutions_are_immutable_and_pickle():
     for record, name in (lp, "c"), (lp.A_ub, "values"), (solution, "x"):
         with pytest.raises(dataclasses.FrozenInstanceError):
             setattr(record, name, None)
+
+
+def test_a_flag_is_no_smoothing():
+    with pytest.raises(TypeError, match="smoothing must be a number"):
+        jaxipm.solve(jaxipm.LP([1.0]), smoothing=True)
+
+
+def test_raising_under_jit_points_to_success():
+    with pytest.raises(TypeError, match="success"):
+        jax.eval_shape(lambda c: jaxipm.solve(jaxipm.LP(c)).raise_for_status(), np.ones(2))

@@ -46,7 +46,8 @@ def test_regret_and_spo_plus(seed, sense):
     lost = regret(lp(p, sense), c)
     assert lost.success
     assert_allclose(lost.value, sense * c @ (chosen - best), atol=1e-6)
-    bound, gradient = value_and_gradient(spo_plus, p, sense, c)
+    # The value takes x at other costs than its own, so it needs x's digits, not only the optimum's.
+    bound, gradient = value_and_gradient(functools.partial(spo_plus, tol=1e-11), p, sense, c)
     assert_allclose(bound, sense * q @ (best - rival), atol=1e-6)
     assert_allclose(gradient, 2 * sense * (best - rival), atol=1e-5)
     assert bound >= lost.value - 1e-6
@@ -117,6 +118,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_failed_members_contribute_nothing_and_are_counted(name):
     ps, observed = (list(part) for part in zip(*map(boxed, range(7)), strict=True))
     ps[1], ps[2] = infeasible(ps[1]), unbounded(regular(np.random.default_rng(0)))

@@ -232,6 +232,7 @@ def mixed_batch():
 
 
 @pytest.mark.parametrize("method", CLASSICAL, ids=name)
+@pytest.mark.slow
 def test_solves_a_mixed_batch_under_jit_vmap_and_grad(method):
     def value(c, p):
         solution = solve(LP(c, **p), method=method, history=True)

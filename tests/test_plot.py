@@ -79,6 +79,7 @@ def test_matplotlib_is_optional(monkeypatch):
         plot.convergence(solved())
 
 
+@pytest.mark.slow
 def test_the_example_compares_all_methods(tmp_path, monkeypatch, capsys):
     script, picture = Path(__file__).parents[1] / "examples/compare_methods.py", tmp_path / "a.png"
     monkeypatch.setattr(sys, "argv", [str(script), f"--plot={picture}"])

@@ -157,6 +157,7 @@ def gradients_on(name, members, smoothings):
 
 # Each workload compiles twice. Name others to check them too: WORKLOADS="dense battery" pytest …
 @pytest.mark.parametrize("name", os.environ.get("WORKLOADS", "grid").split())
+@pytest.mark.slow
 def test_float32_gradients_are_finite_and_point_the_same_way(name):
     smoothings = [1e-4, 1e-3, 1e-2, 1e-1, 1.0]
     double = gradients_on(name, 64, smoothings)
@@ -199,3 +200,37 @@ def test_long_float32_training_with_infeasible_members(float32):
     assert step._cache_size() == 1 and weights.dtype == np.float32
     assert np.isfinite(values).all() and np.isfinite(weights).all()
     assert np.mean(values[-100:]) < np.mean(values[:10]) / 10
+
+
+def test_float32_with_free_variables_finds_float64s_point():
+    m, rng = 30, np.random.default_rng(0)
+    X = np.c_[np.ones(m), np.linspace(-1, 1, m)]
+    Y, A = X @ [1, 2] + rng.normal(size=(32, m)), np.c_[X, np.eye(m), -np.eye(m)]
+    c, lb = np.r_[0, 0, np.ones(2 * m)], np.r_[-np.inf, -np.inf, np.zeros(2 * m)]
+
+    def fit(y, mu):
+        return jaxipm.solve(jaxipm.LP(c, A_eq=A, b_eq=y, lb=lb), smoothing=mu)
+
+    fits, mus = jax.jit(jax.vmap(fit)), np.resize([1, 0.1, 0.01], len(Y))
+    double = fits(Y, mus)
+    with jax.enable_x64(False):
+        single = fits(Y, mus)
+    assert double.success.all() and np.asarray(single.success).all()
+    np.testing.assert_allclose(single.x, double.x, atol=1e-3)
+
+
+def test_annealed_to_zero_the_derivatives_are_the_vertex(float32):
+    """A transport problem, which is degenerate, with ties among its costs."""
+    A = np.vstack([np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))])
+    costs = np.random.default_rng(0).uniform(1, 10, (64, 6)).round(1)
+
+    def solved(c, demand, mu):
+        b = demand * jnp.array([45, 55, 20, 30, 50])
+        solution = jaxipm.solve(jaxipm.LP(c, A_eq=A, b_eq=b), smoothing=mu)
+        return (solution.fun, solution.x), solution.x
+
+    jacobians = jax.jit(jax.vmap(jax.jacrev(solved, (0, 1), has_aux=True), (0, None, None)))
+    ((value_by_c, _), (x_by_c, x_by_demand)), x = jacobians(costs, 1.0, 0.0)
+    assert_allclose(value_by_c, x, atol=1e-4)
+    assert_allclose(x_by_c, 0, atol=1e-4)
+    assert_allclose(x_by_demand @ A.T, x @ A.T, rtol=1e-3)

@@ -104,6 +104,7 @@ def test_the_accelerators_path(workload):
     check_each([workload.member(i) for i in range(3)], run(workload.batched))
 
 
+@pytest.mark.slow
 def test_derivatives_on_the_accelerators_path():
     """Against central differences, which are the other two members of the batch."""
     p, step = workloads.grid(batch=1, side=20).member(0), 1e-4

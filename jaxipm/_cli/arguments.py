@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Sequence
 from pathlib import Path
 
-from jaxipm import methods
+from jaxipm import __version__, methods
 from jaxipm._cli.process import EXIT_FAILURE, EXIT_STATUS_BASE
 from jaxipm._core.method import Method
 from jaxipm._mps import MAX_BYTES
@@ -17,6 +17,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="jaxipm", description="An interior-point solver for linear programs."
     )
+    parser.add_argument("--version", action="version", version=f"jaxipm {__version__}")
     failures = ", ".join(
         f"{EXIT_STATUS_BASE + status} {status.name}" for status in Status if status
     )

@@ -139,7 +139,7 @@ def _finish(
     smoothing: Array | None,
     max_iter: Array,
 ) -> Outcome:
-    verdict, centre, active, mu, typical = run.verdict, None, None, None, None
+    verdict, centre, typical = run.verdict, None, None
     lost = (verdict.kind == SOLVED) & errors.cancelled(form, verdict.best.x)
     verdict = verdict.replace(kind=jnp.where(lost, UNPROVEN, verdict.kind))
     if centred is not None and smoothing is not None:
@@ -155,16 +155,9 @@ def _finish(
     status = _status(verdict, run.nit >= max_iter, valid)
     keep, p = has_point(status), verdict.best
 
-    if centred is None or smoothing is None:
-        active = p.z.map(jnp.greater, form.slacks(p.x))
-    else:
-        gap = (
-            abs(form.slacks(centred.best.x) * centred.best.z).sum()
-            * form.scales.primal
-            * form.scales.dual
-        )
-        mu = jnp.where(smoothing > 0, smoothing, gap / jnp.maximum(form.pairs, 1))
-        typical = _typical_stiffness(form, centred.best, mu)
+    active = p.z.map(jnp.greater, form.slacks(p.x))
+    if centred is not None and smoothing is not None:
+        typical = _typical_stiffness(form, centred.best, smoothing)
         centre = _unknowns(form, centred, keep) if settings.straight_through else None
 
     def prove() -> Any:
@@ -176,5 +169,5 @@ def _finish(
     certificate = lax.cond(keep.all(), lambda: nothing, prove)
     residuals = jax.tree.map(lambda e: jnp.where(keep, e, jnp.inf), verdict.errors)
     return Outcome(
-        unknowns, status, run.nit, residuals, certificate, run.history, centre, active, mu, typical
+        unknowns, status, run.nit, residuals, certificate, run.history, centre, active, typical
     )

@@ -14,7 +14,9 @@ from jaxipm._core.vectors import Point, Residual
 from jaxipm._linalg.lanes import stored
 
 TO_BOUNDARY = 0.99
-HOLD = 1e-7  # Proximal weights, as a share of μ. Larger ones slow the last digits down.
+# Proximal weights, as a share of μ. Larger ones slow the last digits down, and smaller ones let a
+# free variable's weight drown the others in rounding.
+HOLD = {"float64": 1e-7, "float32": 1e-3}
 FEASIBLE_ENOUGH = 0.5  # As a share of the tolerance.
 MOST_CORRECTION = 0.9  # Of a product. A larger second-order term would aim it below zero.
 LEAST_PRODUCT = 0.3  # As a share of the goal.
@@ -37,7 +39,8 @@ class Centering(Method):
         point, goal = state.point, form.smoothing
         sz = point.s * point.z
         mu = jnp.maximum(state.gap / jnp.maximum(form.pairs, 1), goal)
-        newton = Newton(form, point, HOLD * mu, HOLD * mu)
+        hold = HOLD[mu.dtype.name] * mu
+        newton = Newton(form, point, hold, hold)
 
         # Without a strict interior, removing the last of a residual would drive the other side
         # to infinity. Stopping short finds the central point of a problem within the tolerance.

@@ -42,8 +42,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         centre: With `straight_through`, the smoothed point that gives the derivatives.
-        active: Without smoothing, which of the rows, lower and upper bounds hold with equality.
-        mu: With smoothing, the `μ` that was reached.
+        active: At a vertex, which of the rows, lower and upper bounds hold with equality.
         typical: With smoothing, the typical entries of `Linearization`'s `D` and `R`.
     """
 
@@ -55,7 +54,6 @@ class Outcome(NamedTuple):
     history: History | None
     centre: Unknowns | None
     active: Pairs | None
-    mu: Array | None
     typical: Array | None
 
 

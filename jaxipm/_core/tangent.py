@@ -30,7 +30,8 @@ class Linearization(NamedTuple):
     """The system and its right-hand side, in the user's units.
 
     On the central path `typical` holds a typical entry of `D` and one of `R`, for the equilibrated
-    matrix. At a vertex it is `None`, and their entries are 0 or infinite.
+    matrix. At a vertex it is `None`, and their entries are 0 or infinite. Where `μ` may be 0,
+    `vertex` says whether it is.
     """
 
     A_eq: Array | Sparse
@@ -40,6 +41,7 @@ class Linearization(NamedTuple):
     f: Array
     g: Array
     typical: Array | None
+    vertex: Array | None
 
 
 def solve_tangent(plan: Plan, data: Linearization, lanes: int, whole: bool) -> Pair:
@@ -52,6 +54,12 @@ def solve_tangent(plan: Plan, data: Linearization, lanes: int, whole: bool) -> P
     )
     system = A.scaled(rows, cols), D, R, f, g, plan.layout.by_columns, whole
     dx, dy = _at_vertex(*system) if data.typical is None else _on_path(*system, data.typical)
+    if (vertex := data.vertex) is not None:
+        dx, dy = lax.cond(
+            vertex.any(),
+            lambda: select(vertex, _at_vertex(*system), (dx, dy)),
+            lambda: (dx, dy),
+        )
     return jnp.where(jnp.inf > D, cols * dx, 0), jnp.where(jnp.inf > R, rows * dy, 0)
 
 

@@ -71,7 +71,10 @@ def _solved(
 
     def invert(_: Any, v: Array) -> Array:
         held = jnp.where(free[:n], D, jnp.inf), jnp.where(free[n:], R, jnp.inf)
-        system = Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:], outcome.typical)
+        vertex = None
+        if outcome.active is not None and outcome.typical is not None:
+            vertex = outcome.typical[0] == 0
+        system = Linearization(lp.A_eq, lp.A_ub, *held, v[:n], v[n:], outcome.typical, vertex)
         return finite(jnp.concatenate(solve(system)))
 
     v = lax.custom_linear_solve(
@@ -98,8 +101,11 @@ def _attach_jvp(solve: LinearSolve, primals: Any, tangents: Any) -> tuple[Unknow
     if mu is None:
         k, rate = _at_vertex(u, fixed, outcome), jnp.zeros((), u.x.dtype)
     else:
-        mu = jnp.where(keep & (outcome.mu > 0), jnp.where(mu > 0, mu, outcome.mu), 1)
-        k, rate = _on_path(u, fixed, mu), jnp.where(keep, filled(dmu), 0) / mu
+        smooth = keep & (mu > 0)
+        mu = jnp.where(smooth, mu, 1)
+        k, rate = _on_path(u, fixed, mu), jnp.where(smooth, filled(dmu), 0) / mu
+        if outcome.active is not None:  # A traced μ may be 0.
+            k = jax.tree.map(functools.partial(jnp.where, smooth), k, _at_vertex(u, fixed, outcome))
 
     # First x follows its bounds. The system then gives the rest, without cancellation.
     dlb, dub, stiffness = filled(d.lb), filled(d.ub), k.lower + k.upper
