@@ -18,12 +18,10 @@ from jaxipm._core.form import Plan
 from jaxipm._core.scaling import equilibrate
 from jaxipm._linalg.lanes import largest, select, widen
 from jaxipm._linalg.matrix import Matrix
-from jaxipm._linalg.system import PINNED, System
+from jaxipm._linalg.system import PINNED, Pair, System
 from jaxipm._sparse import Sparse
 
 MOST_PASSES = 12
-
-Pair = tuple[Array, Array]
 
 
 class Linearization(NamedTuple):

@@ -34,7 +34,7 @@ def larger(a: Array, b: Array) -> Array:
 def _reduce(a: Array, reducer: Callable[[Array, Array], Array]) -> Array:
     """Reduce the first axis, from 0."""
     if a.shape[1:] == (1,) and LONGEST_FUSED < len(a) <= LONGEST_FUSED**2:
-        # As a square it takes one kernel instead of three, which is less to compile and to run.
+        # As a square it takes fewer kernels, which is less to compile and to run.
         side = math.isqrt(len(a) - 1) + 1
         square = jnp.pad(a, ((0, side * side - len(a)), (0, 0))).reshape(side, side, 1)
         a = stored(lax.reduce(square, a.dtype.type(0), reducer, (0,)))

@@ -22,10 +22,8 @@ Target = Literal["single", "lanes", "whole"]  # One member, a block on CPU, or a
 
 # Rough nanoseconds per iteration. Only their ratios matter.
 SPARSE_PRODUCT = 2.0  # One multiply-add of the sparse factorization.
-UNCACHED_FROM, UNCACHED_SLOWDOWN = (
-    1e7,
-    4.0,
-)  # So many products, with their indices, leave the cache.
+# So many products, with their indices, leave the cache.
+UNCACHED_FROM, UNCACHED_SLOWDOWN = 1e7, 4.0
 SPARSE_ENTRY = 25.0  # One entry of the sparse factor, over all the solves.
 DENSE_PRODUCT = 0.06
 DENSE_ENTRY = 3.0

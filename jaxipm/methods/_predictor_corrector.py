@@ -15,9 +15,8 @@ from jaxipm.methods._homogeneous import Aim, Homogeneous
 CORRECTORS_FROM = 150  # Below this size a factorization costs too little to be worth saving.
 WIDEST_PRODUCT = 10.0  # Gondzio's correctors pull s z to within this factor of the target.
 LONG_ENOUGH = 0.9  # A step this long needs no corrector.
-SHORT_STEP = (
-    0.1  # A shorter prediction says little of the second-order term, which could jam steps.
-)
+# A shorter prediction says little of the second-order term, which could jam steps.
+SHORT_STEP = 0.1
 BACK_OFF = 0.1  # A blocked step stops up to this share earlier, or the same pair blocks the next.
 
 
