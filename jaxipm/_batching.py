@@ -20,6 +20,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from jaxipm import _sharding
+from jaxipm._linalg.lanes import FEWEST_LANES
 
 # XLA does the set-up of constant data while it compiles: a gain, unless the data is large.
 LARGEST_FOLDED = 10_000
@@ -62,6 +63,13 @@ def _zero(arrays: list[Array]) -> Array:
     return sum((a.sum(dtype=jnp.int32) for a in empty), jnp.int32(0))
 
 
+def _lanes(size: int, width: int) -> int:
+    """The members per block: `width`, unless narrower blocks cover the batch in as few passes."""
+    if width > FEWEST_LANES and size > width and -(-size // FEWEST_LANES) == -(-size // width):
+        return FEWEST_LANES
+    return min(size, width)
+
+
 def _in_blocks(
     batch: tuple[int, ...],
     leaves: Sequence[Array],
@@ -75,7 +83,7 @@ def _in_blocks(
     size, axes = math.prod(batch), len(batch)
     outputs = [jnp.zeros((size, *shape), dtype) for shape, dtype in shapes]
     shared = [math.prod(leaf.shape[:axes]) == 1 for leaf in leaves]
-    lanes = size if whole else min(size, kernel.width(*kernel.static, tree.unflatten(shared)))
+    lanes = size if whole else _lanes(size, kernel.width(*kernel.static, tree.unflatten(shared)))
     leaves = [lax.optimization_barrier(a) if a.size > LARGEST_FOLDED else a for a in leaves]
 
     def members(leaf: Array, start: Array | int) -> Array:

@@ -15,7 +15,7 @@ from jaxipm._core.request import Outcome, Request, Settings, Unknowns
 from jaxipm._core.tangent import Linearization, solve_tangent
 from jaxipm._core.vectors import Pairs
 from jaxipm._inputs import is_traced
-from jaxipm._linalg.layout import MOST_LANES
+from jaxipm._linalg.lanes import LANES
 from jaxipm._problem import LP
 from jaxipm._solution import Certificate, Residuals
 
@@ -47,7 +47,7 @@ def _solve_lanes(settings: Settings, shared: Request) -> int:
 def _tangent_lanes(plan: Plan, shared: Linearization) -> int:
     # For one member's Jacobian, the lanes are right-hand sides of a single factorization.
     one_factor = _shares_matrix(shared) and shared.D and shared.R
-    return MOST_LANES if one_factor else plan.layout.lanes(_shares_matrix(shared))
+    return LANES if one_factor else plan.layout.lanes(_shares_matrix(shared))
 
 
 def _shares_matrix(shared: LP | Linearization) -> bool:

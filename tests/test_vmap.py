@@ -30,6 +30,14 @@ def test_each_member_is_as_when_solved_alone():
         assert_trees_close(member(solutions, i), solved(p), 1e-6)
 
 
+@pytest.mark.parametrize("n, m, count", [(2, 3, 45), (3, 8, 83)])
+def test_a_matrix_per_member_whatever_is_left_over(n, m, count):
+    """Rows are summed in fours, and the batch goes in blocks of either width."""
+    workload = workloads.polytope(batch=count, n=n, m=m)
+    solutions = jax.vmap(lambda own: solved(workload.shared | own))(workload.batched)
+    check_each([workload.member(i) for i in range(count)], solutions)
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_tiny_batches(count):
     batch = problems(1)

@@ -1,9 +1,10 @@
 """Equilibration by powers of two, which changes no digit of the data."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._linalg.lanes import larger, total
+from jaxipm._linalg.lanes import larger, stored, total
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._pytree import record
 
@@ -38,12 +39,17 @@ def _exp2(log: Array, dtype: jnp.dtype) -> Array:
     return lax.bitcast_convert_type((exponent + info.maxexp - 1) << info.nmant, dtype)
 
 
+def _logs(A: Matrix) -> Matrix:
+    """`log2 |A| - NO_ENTRY` at the nonzeros, which so stay nonzero."""
+    return jax.tree.map(lambda a: jnp.where(a == 0, 0, _log2(a) - NO_ENTRY), A)
+
+
 def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
-    """For each row, the sum or the largest of `log2 |A[i, j]| + other[j]` over its nonzeros."""
+    """For each row of `_logs`, the sum or the largest of `log2 |A[i, j]| + other[j]`."""
     neutral = NO_ENTRY if largest else 0.0
 
     def term(a: Array, other: Array) -> Array:
-        return jnp.where(a == 0, neutral, _log2(a) + other)
+        return jnp.where(a == 0, neutral, a + NO_ENTRY + other)
 
     if not largest:
         return A.fold(term, other)
@@ -53,7 +59,11 @@ def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
 
 def equilibrate(A: Matrix) -> tuple[Array, Array]:
     """Factors for the rows and the columns of `A`."""
-    rows, cols = (jnp.zeros((k, A.values.shape[-1]), jnp.float32) for k in A.shape)
+    dtype, lanes = A.values.dtype, A.values.shape[-1]
+    # A shared matrix is often a constant, which XLA equilibrates while it compiles, unless stored.
+    keep = stored if lanes > 1 else lambda tree: tree
+    A = keep(_logs(A))
+    rows, cols = (jnp.zeros((k, lanes), jnp.float32) for k in A.shape)
 
     def count(A: Matrix, like: Array) -> Array:
         return jnp.maximum(A.fold(lambda a, x: (a != 0) + x, like), 1)
@@ -66,7 +76,7 @@ def equilibrate(A: Matrix) -> tuple[Array, Array]:
     # Then, as in Ruiz's method, the largest entry of each row and column comes near 1.
     rows = (rows - _scaled_logs(A, cols, largest=True)) / 2
     cols = -_scaled_logs(A.T, rows, largest=True)
-    return _exp2(rows, A.values.dtype), _exp2(cols, A.values.dtype)
+    return keep((_exp2(rows, dtype), _exp2(cols, dtype)))
 
 
 def typical_size(*candidates: tuple[Array, ...]) -> Array:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+FEWEST_LANES = 32  # LLVM does not vectorize fewer.
+LANES = 40  # With a power of two, the rows of a dense matrix would evict each other from the cache.
 LONGEST_FUSED = 32  # XLA splits a reduction along a longer axis into stages.
 
 # On CPU, XLA hands plain sums and maxima to a library that is several times slower on these

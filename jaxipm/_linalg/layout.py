@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxipm._linalg import ordering, symbolic
 from jaxipm._linalg.groups import Groups
-from jaxipm._linalg.lanes import stack
+from jaxipm._linalg.lanes import FEWEST_LANES, LANES, stack
 from jaxipm._linalg.matrix import DenseMatrix, Matrix, SparseMatrix, entry_keys
 from jaxipm._sparse import Pattern, Sparse
 
@@ -18,8 +18,7 @@ DENSE_SHARE = 0.25  # With a larger share of nonzeros, dense products are faster
 MATRIX_ENTRY = 4.0  # Nanoseconds per iteration for one dense entry, over all products with A.
 LARGEST_ACROSS_LANES = 24  # A larger dense factor is faster in LAPACK, one member at a time.
 MOST_PRODUCTS_ACROSS_LANES = 200_000  # A larger sparse factor is faster with a dense tail.
-FEWEST_LANES, MOST_LANES = 32, 64  # LLVM does not vectorize fewer; more gain nothing.
-BLOCK_ENTRIES = 4096  # Per vector of a block. A step's vectors then stay in the L2 cache.
+SMALL = 100  # Rows and columns. A larger sparse problem takes the narrowest block, for the cache.
 LARGEST_BLOCK_MATRIX = 4096  # Entries per member, where each has a dense matrix of its own.
 
 
@@ -72,9 +71,9 @@ class Layout:
         else:
             fits = symbolic.estimate(self.factored, "lanes").products <= MOST_PRODUCTS_ACROSS_LANES
             fits &= not len(symbolic.long_columns(self.factored))
-        return (
-            1 if not fits else MOST_LANES if MOST_LANES * (m + n) <= BLOCK_ENTRIES else FEWEST_LANES
-        )
+        if not fits:
+            return 1
+        return LANES if self.pattern is None or m + n <= SMALL else FEWEST_LANES
 
     def stack(self, A_eq: Array | Sparse, A_ub: Array | Sparse) -> Matrix:
         """The matrix of a block, from its two parts with lanes."""

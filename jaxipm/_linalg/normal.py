@@ -4,13 +4,15 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxipm._linalg import dense, sparse, symbolic
 from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import take
 from jaxipm._linalg.matrix import DenseMatrix, Matrix, SparseMatrix, einsum
 from jaxipm._sparse import Pattern
+
+COLUMNS_AT_ONCE = 4  # LLVM vectorizes a sum across the lanes only if it is short enough to unroll.
 
 
 def factor(A: Matrix, weights: Array, diagonal: Array, shift: float, whole: bool) -> Solve:
@@ -37,15 +39,32 @@ def _full(m: int) -> symbolic.Structure:
     return symbolic.analyse(Pattern(np.arange(m), np.zeros(m, int), (m, 1)), "lanes")
 
 
+def _entries(A: DenseMatrix, weights: Array, i: np.ndarray, j: np.ndarray) -> Array:
+    """The entries `(i, j)` of `A diag(weights) Aᵀ`."""
+
+    def products(start: Array | int, count: int) -> Array:
+        columns = lax.dynamic_slice_in_dim(A.values, start, count, 0 if A.flipped else 1)
+        rows = jnp.swapaxes(columns, 0, 1) if A.flipped else columns
+        return take(rows, i) * take(rows, j)
+
+    if A.values.shape[-1] == 1:
+        return einsum("ek,kl->el", products(0, len(weights))[..., 0], weights)
+
+    def part(start: Array | int, count: int = COLUMNS_AT_ONCE) -> Array:
+        own = lax.dynamic_slice_in_dim(weights, start, count)
+        return DenseMatrix(products(start, count)).fold(jnp.multiply, own)
+
+    parts, rest = divmod(len(weights), COLUMNS_AT_ONCE)
+    last = part(len(weights) - rest, rest)
+    if not parts:
+        return last
+    return lax.fori_loop(0, parts, lambda k, sum: sum + part(k * COLUMNS_AT_ONCE), last)
+
+
 def _across_lanes(A: DenseMatrix, weights: Array, diagonal: Array, shift: float) -> Solve:
     """Small dense matrices go through the sparse kernel, which is vectorized across members."""
     s = _full(A.shape[0])
-    rows = jnp.swapaxes(A.values, 0, 1) if A.flipped else A.values
-    products = take(rows, s.order[s.rows]) * take(rows, s.order[s.cols])
-    if products.shape[-1] == 1:
-        entries = einsum("ek,kl->el", products[..., 0], weights)
-    else:
-        entries = DenseMatrix(products).fold(jnp.multiply, weights)
+    entries = _entries(A, weights, s.order[s.rows], s.order[s.cols])
     size = take(entries, s.diagonal[np.argsort(s.order)]) + diagonal
     source = np.arange(len(entries))
     source[s.diagonal] = len(entries) + s.order
