@@ -41,7 +41,7 @@ def _exp2(log: Array, dtype: jnp.dtype) -> Array:
 
 def _logs(A: Matrix) -> Matrix:
     """`log2 |A| - NO_ENTRY` at the nonzeros, which so stay nonzero."""
-    return jax.tree.map(lambda a: jnp.where(a == 0, 0, _log2(a) - NO_ENTRY), A)
+    return stored(jax.tree.map(lambda a: jnp.where(a == 0, 0, _log2(a) - NO_ENTRY), A))
 
 
 def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
@@ -59,11 +59,8 @@ def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
 
 def equilibrate(A: Matrix) -> tuple[Array, Array]:
     """Factors for the rows and the columns of `A`."""
-    dtype, lanes = A.values.dtype, A.values.shape[-1]
-    # A shared matrix is often a constant, which XLA equilibrates while it compiles, unless stored.
-    keep = stored if lanes > 1 else lambda tree: tree
-    A = keep(_logs(A))
-    rows, cols = (jnp.zeros((k, lanes), jnp.float32) for k in A.shape)
+    dtype, A = A.values.dtype, _logs(A)
+    rows, cols = (jnp.zeros((k, A.values.shape[-1]), jnp.float32) for k in A.shape)
 
     def count(A: Matrix, like: Array) -> Array:
         return jnp.maximum(A.fold(lambda a, x: (a != 0) + x, like), 1)
@@ -76,7 +73,7 @@ def equilibrate(A: Matrix) -> tuple[Array, Array]:
     # Then, as in Ruiz's method, the largest entry of each row and column comes near 1.
     rows = (rows - _scaled_logs(A, cols, largest=True)) / 2
     cols = -_scaled_logs(A.T, rows, largest=True)
-    return keep((_exp2(rows, dtype), _exp2(cols, dtype)))
+    return stored((_exp2(rows, dtype), _exp2(cols, dtype)))
 
 
 def typical_size(*candidates: tuple[Array, ...]) -> Array:
