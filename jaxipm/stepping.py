@@ -92,9 +92,7 @@ def to_user(form: Form, point: Point) -> Unknowns:
         >>> stepping.to_user(form, stepping.positive_start(form).point).x.tolist()
         [8.0]
     """
-    by_rows = Pairs(point.z.rows, 0 * point.z.lower, 0 * point.z.upper)
-    reduced = form.c + form.transpose(point.y, by_rows)
-    return Unknowns(*(a[:, 0] for a in form.to_user(point, reduced)))
+    return Unknowns(*(a[:, 0] for a in form.to_user(point)))
 
 
 def from_user(

@@ -43,7 +43,7 @@ def describe(name, value):
     elif inspect.isroutine(value) or not inspect.isclass(value):
         yield f"{name}{signature(value) if callable(value) else ''}"
     else:
-        plain = issubclass(value, int | Exception) or name.endswith("JAXIPM")
+        plain = issubclass(value, int | Exception) or name.endswith((".JAXIPM", ".Form"))
         yield name if plain else f"{name}{signature(value)}"
         fields = getattr(value, "__dataclass_fields__", getattr(value, "_fields", ()))
         if name.count(".") == 1:

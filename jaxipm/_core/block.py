@@ -117,8 +117,7 @@ def _unknowns(form: Form, verdict: Verdict, keep: Array) -> Unknowns:
     p = dataclasses.replace(
         p, x=jnp.where(verdict.kind == SOLVED, jnp.clip(p.x, form.lb, form.ub), p.x)
     )
-    reduced = form.c + form.A.T @ stack(p.y, p.z.rows) if form.plan.fixed else form.c
-    return Unknowns(*(jnp.where(keep & jnp.isfinite(a), a, 0) for a in form.to_user(p, reduced)))
+    return Unknowns(*(jnp.where(keep & jnp.isfinite(a), a, 0) for a in form.to_user(p)))
 
 
 def _typical_stiffness(form: Form, p: Point, mu: Array) -> Array:

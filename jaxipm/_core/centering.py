@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._core import starts
-from jaxipm._core.errors import sides
+from jaxipm._core.errors import beyond
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.newton import Newton
-from jaxipm._core.vectors import Point, Residual
+from jaxipm._core.vectors import Point
 from jaxipm._linalg.lanes import stored
 
 TO_BOUNDARY = 0.99
@@ -44,9 +44,7 @@ class Centering(Method):
 
         # Without a strict interior, removing the last of a residual would drive the other side
         # to infinity. Stopping short finds the central point of a problem within the tolerance.
-        r = state.residual
-        primal, dual = (e > FEASIBLE_ENOUGH * form.tol for e in sides(abs(r) * form.weights))
-        r = Residual(dual * r.dual, primal * r.equal, primal * r.slack)
+        r = beyond(form, state, FEASIBLE_ENOUGH * form.tol)
 
         d = newton.direction(r, form.masked(goal - sz))
         blocked = 1 - jnp.minimum(jnp.minimum(*newton.room(d)), 1)

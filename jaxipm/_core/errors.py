@@ -53,6 +53,21 @@ def sides(errors: Residual) -> tuple[Array, Array]:
     return jnp.maximum(largest(errors.equal), errors.slack.max()), largest(errors.dual)
 
 
+def infeasibility(form: Form, state: State) -> tuple[Array, Array]:
+    """The relative primal and dual residual."""
+    return sides(abs(state.residual) * form.weights)
+
+
+def by_side(r: Residual, primal: Array, dual: Array) -> Residual:
+    """These shares of the primal and of the dual residual."""
+    return Residual(dual * r.dual, primal * r.equal, primal * r.slack)
+
+
+def beyond(form: Form, state: State, level: Array) -> Residual:
+    """The residual of each side that exceeds `level`, and 0 for a side that does not."""
+    return by_side(state.residual, *(error > level for error in infeasibility(form, state)))
+
+
 def _relative(form: Form, state: State, weights: Residual, size: Array) -> Residuals:
     p = state.point
     e = abs(state.residual) * weights

@@ -44,6 +44,8 @@ class Form:
     so do equal bounds, whose variable stays where it is. The last axis of each array runs over
     the members, and has length 1 where they agree.
 
+    Users get one from `stepping.prepare`. Only `c`, `b`, `h`, `pairs` and `masked` are public.
+
     Attributes:
         A: `E` stacked on `A_ub`.
         c, b, h: As above. `h` is 0 where its inequality is off.
@@ -178,12 +180,13 @@ class Form:
         """`c·x`."""
         return total(self.c * x)
 
-    def to_user(self, p: Point, reduced: Array) -> tuple[Array, ...]:
+    def to_user(self, p: Point) -> tuple[Array, ...]:
         """`x, y_ub, y_eq, z_lb, z_ub` in the user's units and signs.
 
-        The bounds of a fixed variable take up its `reduced` cost, `c + Eᵀy + A_ubᵀ z`.
+        The bounds of a fixed variable take up its reduced cost.
         """
         s, m_eq = self.scales, len(self.b)
+        reduced = self.c + self.A.T @ stack(p.y, p.z.rows) if self.plan.fixed else self.c
         lower = jnp.where(self.fixed, jnp.maximum(reduced, 0), self.full(p.z.lower))
         upper = jnp.where(self.fixed, jnp.maximum(-reduced, 0), self.full(p.z.upper))
         rows, bounds = -self.sense * s.dual * s.rows, self.sense * s.dual / s.cols

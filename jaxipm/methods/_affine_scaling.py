@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core.errors import infeasibility
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm.methods._directions import direction, in_user_units, longest_steps, norm
 from jaxipm.methods._feasible import FeasibleMethod, Move
 from jaxipm.methods._parameters import long_step_limit, require_between
-from jaxipm.methods._starts import infeasibility
 
 LARGEST_SHARE = 2 / 3  # Longer steps can converge to a vertex that is not optimal.
 LONGEST = 1e3  # A direction that needs a longer step than this is mostly rounding, or a ray.

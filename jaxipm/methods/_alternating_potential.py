@@ -6,13 +6,14 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core.errors import by_side, infeasibility
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm.methods._directions import decrement, direction, mean_product, pairs
 from jaxipm.methods._feasible import FeasibleMethod, Move
 from jaxipm.methods._parameters import gap_reduction
 from jaxipm.methods._potential_reduction import potential
-from jaxipm.methods._starts import allowance, by_side, infeasibility
+from jaxipm.methods._starts import allowance
 
 FAR = 0.4  # From this decrement on, a primal step is sure to lower ψ; below it, a dual step is.
 PRIMAL_STEP = 0.25  # In the local norm.

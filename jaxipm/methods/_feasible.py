@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core.errors import beyond, infeasibility
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point
@@ -20,9 +21,7 @@ from jaxipm._linalg.lanes import select
 from jaxipm.methods._directions import Number, mean_product, proximity
 from jaxipm.methods._starts import (
     allowance,
-    beyond,
     centre,
-    infeasibility,
     interior,
     negligible,
     positive_start,

@@ -6,12 +6,12 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core.errors import infeasibility
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm.methods._directions import barrier_direction, decrement, in_user_units, pairs
 from jaxipm.methods._feasible import FeasibleMethod, Move
 from jaxipm.methods._parameters import gap_reduction
-from jaxipm.methods._starts import infeasibility
 
 DECREMENT = 1 / 9  # The largest at any iterate.
 GROWTH = 1 / 8  # Of η, times √n. It raises the decrement to at most 1/4, and a step squares that.

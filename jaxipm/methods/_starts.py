@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxipm._core import starts
-from jaxipm._core.errors import default_tolerance, sides
+from jaxipm._core.errors import beyond, default_tolerance, infeasibility
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
-from jaxipm._core.vectors import Point, Residual
+from jaxipm._core.vectors import Point
 from jaxipm._linalg.lanes import largest, select, widen
 from jaxipm.methods._directions import direction, longest_steps, mean_product, proximity
 
@@ -18,11 +18,6 @@ TO_BOUNDARY = 0.9
 CENTRED = 1e-3  # A proximity well inside every method's neighbourhood.
 JAMMED = 1e4  # With a residual of this many times μ, steps are too short to remove it.
 NEGLIGIBLE = 0.01  # As a share of the tolerance.
-
-
-def infeasibility(form: Form, state: State) -> tuple[Array, Array]:
-    """The relative primal and dual residual."""
-    return sides(abs(state.residual) * form.weights)
 
 
 def negligible(form: Form) -> Array:
@@ -38,16 +33,6 @@ def allowance(form: Form, mu: Array) -> Array:
     """
     share = float(jnp.finfo(mu.dtype).eps) ** 0.25
     return jnp.maximum(share * jnp.minimum(mu, 1), negligible(form))
-
-
-def by_side(r: Residual, primal: Array, dual: Array) -> Residual:
-    """These shares of the primal and of the dual residual."""
-    return Residual(dual * r.dual, primal * r.equal, primal * r.slack)
-
-
-def beyond(form: Form, state: State, level: Array) -> Residual:
-    """The residual of each side that exceeds `level`, and 0 for a side that does not."""
-    return by_side(state.residual, *(error > level for error in infeasibility(form, state)))
 
 
 def interior(form: Form, start: Point) -> tuple[State, Array]:
