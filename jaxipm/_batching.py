@@ -24,6 +24,8 @@ from jaxipm._linalg.lanes import FEWEST_LANES
 
 # XLA does the set-up of constant data while it compiles: a gain, unless the data is large.
 LARGEST_FOLDED = 10_000
+# Programs of eager calls. Each takes 600 or more of the 65,530 memory mappings that Linux allows.
+MOST_KEPT = 48
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,15 +142,16 @@ _members_p.multiple_results = True
 _members_p.def_abstract_eval(_abstract_eval)
 
 
-@functools.partial(jax.jit, static_argnames=("kernel", "tree", "shapes"))
-def _compiled(*args: Array, **params: Any) -> Any:
-    return _members_p.bind(*args, **params)
+@functools.lru_cache(maxsize=MOST_KEPT)
+def _compiled(argument_shapes: Any, **params: Any) -> Callable[..., Any]:
+    """A `jit` of its own for each program, so that JAX frees the program along with it."""
+    return jax.jit(lambda *args: _members_p.bind(*args, **params))
 
 
 @_members_p.def_impl
 def _evaluate(*args: Array, **params: Any) -> Any:
     with jax.disable_jit(False):
-        return _compiled(*args, **params)
+        return _compiled(tuple(map(np.shape, args)), **params)(*args)
 
 
 batching.primitive_batchers[_members_p] = _batch

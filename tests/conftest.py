@@ -31,6 +31,13 @@ def pytest_itemcollected(item):
         item.add_marker("data")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def free_compiled_programs():
+    """Together they would exceed Linux's limit on the memory mappings of a process."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def data(request):
     """The folder of public test problems."""

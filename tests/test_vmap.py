@@ -1,5 +1,7 @@
 """Batches under `jax.vmap`."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ from oracle import assert_trees_close, check_each, highs, member
 from problems import edited, infeasible, regular, stacked, unbounded
 
 from benchmarks import workloads
-from jaxipm import LP, solve
+from jaxipm import LP, _batching, solve
 
 
 def problems(count, seed=0, **sizes):
@@ -126,6 +128,20 @@ def test_derivatives_on_the_accelerators_path():
     slope = (values[1] - values[2]) / (2 * step)
     assert abs(slope) > 0.1
     np.testing.assert_allclose(gradients[0] @ direction, slope, rtol=1e-4)
+
+
+def test_eager_calls_keep_a_bounded_number_of_programs():
+    """A solver for each of a hundred shapes would use up the process's memory mappings."""
+    kernel = _batching.Kernel(lambda x, lanes, whole: 2 * x, lambda shared: 1, (), "auto")
+
+    def programs_after(sizes):
+        for x in map(np.ones, sizes):
+            np.testing.assert_array_equal(_batching.call(kernel, x, x), 2 * x)
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    full = programs_after(range(1, _batching.MOST_KEPT + 1))
+    assert programs_after(range(100, 110)) <= full
 
 
 def test_independent_solves_in_one_program_do_not_deadlock():
