@@ -131,4 +131,5 @@ def prepare(lp: LP, backend: str = "auto") -> tuple[LP, Plan]:
         return lp, Plan(layout, None, None, fixed=True)
     lower, upper = _all_or_none(lp.lb, -np.inf), _all_or_none(lp.ub, np.inf)
     may_meet = is_traced((lp.lb, lp.ub)) or bool((lp.lb == lp.ub).any())
-    return lp, Plan(layout, lower, upper, fixed=may_meet and False not in (lower, upper))
+    constant = is_compiling() and not is_traced((lp.A_eq, lp.A_ub))
+    return lp, Plan(layout, lower, upper, may_meet and False not in (lower, upper), constant)

@@ -25,6 +25,7 @@ class Plan:
         lower, upper: The bounds if all are known to be finite (`True`) or infinite (`False`).
             `None` leaves it to each member.
         fixed: Whether some variable may have equal bounds.
+        constant: Whether the matrix is a constant of the compiled program.
         scale: Whether to equilibrate.
     """
 
@@ -32,6 +33,7 @@ class Plan:
     lower: bool | None
     upper: bool | None
     fixed: bool
+    constant: bool = False
     scale: bool = True
 
 
@@ -80,7 +82,8 @@ class Form:
         A, n, m_eq = plan.layout.stack(lp.A_eq, lp.A_ub), len(lp.c), len(lp.b_eq)
         sense, dtype = -1 if lp.maximize else 1, lp.c.dtype
         one = jnp.ones(1, dtype)
-        rows, cols = equilibrate(A) if plan.scale else (jnp.ones((k, 1), dtype) for k in A.shape)
+        unscaled = (jnp.ones((k, 1), dtype) for k in A.shape)
+        rows, cols = equilibrate(A, plan.constant) if plan.scale else unscaled
         c, b_eq, b_ub = sense * cols * lp.c, rows[:m_eq] * lp.b_eq, rows[m_eq:] * lp.b_ub
         lb = jnp.full((n, 1), -jnp.inf, dtype) if plan.lower is False else lp.lb / cols
         ub = jnp.full((n, 1), jnp.inf, dtype) if plan.upper is False else lp.ub / cols

@@ -41,7 +41,7 @@ def _exp2(log: Array, dtype: jnp.dtype) -> Array:
 
 def _logs(A: Matrix) -> Matrix:
     """`log2 |A| - NO_ENTRY` at the nonzeros, which so stay nonzero."""
-    return stored(jax.tree.map(lambda a: jnp.where(a == 0, 0, _log2(a) - NO_ENTRY), A))
+    return jax.tree.map(lambda a: jnp.where(a == 0, 0, _log2(a) - NO_ENTRY), A)
 
 
 def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
@@ -57,9 +57,13 @@ def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
     return jnp.where(logs > neutral, logs, 0)
 
 
-def equilibrate(A: Matrix) -> tuple[Array, Array]:
-    """Factors for the rows and the columns of `A`."""
-    dtype, A = A.values.dtype, _logs(A)
+def equilibrate(A: Matrix, constant: bool) -> tuple[Array, Array]:
+    """Factors for the rows and the columns of `A`.
+
+    XLA works out those of a `constant` matrix while it compiles, unless a part is stored.
+    """
+    keep = (lambda tree: tree) if constant else stored
+    dtype, A = A.values.dtype, keep(_logs(A))
     rows, cols = (jnp.zeros((k, A.values.shape[-1]), jnp.float32) for k in A.shape)
 
     def count(A: Matrix, like: Array) -> Array:
@@ -73,7 +77,7 @@ def equilibrate(A: Matrix) -> tuple[Array, Array]:
     # Then, as in Ruiz's method, the largest entry of each row and column comes near 1.
     rows = (rows - _scaled_logs(A, cols, largest=True)) / 2
     cols = -_scaled_logs(A.T, rows, largest=True)
-    return stored((_exp2(rows, dtype), _exp2(cols, dtype)))
+    return keep((_exp2(rows, dtype), _exp2(cols, dtype)))
 
 
 def typical_size(*candidates: tuple[Array, ...]) -> Array:

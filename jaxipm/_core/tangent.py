@@ -45,7 +45,7 @@ class Linearization(NamedTuple):
 def solve_tangent(plan: Plan, data: Linearization, lanes: int, whole: bool) -> Pair:
     """`dx` and `dy`."""
     A = plan.layout.stack(data.A_eq, data.A_ub)
-    rows, cols = equilibrate(A)
+    rows, cols = equilibrate(A, plan.constant)
     D, R = cols * cols * data.D, rows * rows * data.R
     f, g = widen(
         (jnp.where(jnp.inf > D, cols * data.f, 0), jnp.where(jnp.inf > R, rows * data.g, 0)), lanes
