@@ -1,4 +1,4 @@
-"""Solve an MPS file with each of the solvers that are compared on model files."""
+"""The solvers that are compared on model files, each as a job for `in_turns`."""
 
 import functools
 from pathlib import Path
@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 import jaxipm
 from benchmarks import timing
-from benchmarks.isolation import Result, peak_memory
+from benchmarks.isolation import Call, Result, peak_memory
 
 
-def _result(status: str, fun: Any, iterations: Any, time: float) -> Result:
-    return {"status": status, "fun": float(fun), "iterations": int(iterations), "time": time}
+def _result(status: str, fun: Any, iterations: Any) -> Result:
+    return {"status": status, "fun": float(fun), "iterations": int(iterations), "members": 1}
 
 
 def read(path: Path) -> tuple[jaxipm.LP | jaxipm.QP, str]:
@@ -38,14 +38,14 @@ def read(path: Path) -> tuple[jaxipm.LP | jaxipm.QP, str]:
     return qp, f"{m} × {len(c)}"
 
 
-def ours(path: Path, seconds: float) -> Result:
+def ours(path: Path) -> tuple[Call, Result]:
     lp, size = read(path)
     lp = jax.device_put(lp)
     compiling, compiled = timing.once(lambda: jax.jit(jaxipm.solve).lower(lp).compile())
-    _, time, solution = timing.first_and_median(functools.partial(compiled, lp), seconds)
+    solution = compiled(lp)
     status = jaxipm.Status(int(solution.status)).name.lower().replace("_", " ")
     facts = {"compile": compiling, "size": size, "peak": peak_memory()}
-    return _result(status, solution.fun, solution.nit, time) | facts
+    return functools.partial(compiled, lp), _result(status, solution.fun, solution.nit) | facts
 
 
 def highs_with(path: Path, solver: str) -> Any:
@@ -62,18 +62,19 @@ def highs_with(path: Path, solver: str) -> Any:
     return h
 
 
-def highs(path: Path, seconds: float, solver: str = "ipm") -> Result:
+def highs(path: Path, solver: str = "ipm") -> tuple[Call, Result]:
     h = highs_with(path, solver)
-    _, time, _ = timing.first_and_median(lambda: (h.clearSolver(), h.run()), seconds)
+    h.run()
     status, info = h.modelStatusToString(h.getModelStatus()).lower(), h.getInfo()
-    return _result(status, info.objective_function_value, info.ipm_iteration_count, time)
+    result = _result(status, info.objective_function_value, info.ipm_iteration_count)
+    return lambda: (h.clearSolver(), h.run()), result
 
 
 def _matrix(A: jaxipm.Sparse) -> sp.csc_matrix:
     return sp.csc_matrix((A.values, (A.rows, A.cols)), A.shape)
 
 
-def piqp(path: Path, seconds: float) -> Result:
+def piqp(path: Path) -> tuple[Call, Result]:
     """Its setup, like jaxipm's analysis, is not in the time."""
     from piqp import SparseSolver
 
@@ -82,19 +83,13 @@ def piqp(path: Path, seconds: float) -> Result:
     sign, solver = -1 if lp.maximize else 1, SparseSolver()
     P = _matrix(lp.P) if isinstance(lp, jaxipm.QP) else sp.csc_matrix((len(lp.c),) * 2)
     solver.setup(sign * P, sign * lp.c, A, lp.b_eq, G, None, lp.b_ub, lp.lb, lp.ub)
-    _, time, status = timing.first_and_median(solver.solve, seconds)
-    status = (
-        status.name.removeprefix("PIQP_").lower().replace("solved", "optimal").replace("_", " ")
-    )
-    return _result(
-        status,
-        (lp.c + P @ solver.result.x / 2) @ solver.result.x + lp.offset,
-        solver.result.info.iter,
-        time,
-    )
+    status = solver.solve().name.removeprefix("PIQP_").lower()
+    status = status.replace("solved", "optimal").replace("_", " ")
+    fun = (lp.c + P @ solver.result.x / 2) @ solver.result.x + lp.offset
+    return solver.solve, _result(status, fun, solver.result.info.iter)
 
 
-def clarabel(path: Path, seconds: float) -> Result:
+def clarabel(path: Path) -> tuple[Call, Result]:
     """Its setup, like jaxipm's analysis, is not in the time."""
     from clarabel import DefaultSettings, DefaultSolver, NonnegativeConeT, ZeroConeT
 
@@ -109,9 +104,9 @@ def clarabel(path: Path, seconds: float) -> Result:
     settings.verbose = False
     cones = [ZeroConeT(m_eq), NonnegativeConeT(len(b) - m_eq)]
     solver = DefaultSolver(sp.csc_matrix((n, n)), sign * lp.c, A, b, cones, settings)
-    _, time, solution = timing.first_and_median(solver.solve, seconds)
+    solution = solver.solve()
     status = "optimal" if str(solution.status) == "Solved" else str(solution.status)
-    return _result(status, sign * solution.obj_val + lp.offset, solution.iterations, time)
+    return solver.solve, _result(status, sign * solution.obj_val + lp.offset, solution.iterations)
 
 
 SOLVERS = {"jaxipm": ours, "HiGHS": highs, "Clarabel": clarabel}

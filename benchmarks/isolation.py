@@ -16,6 +16,8 @@ import jax
 from benchmarks import timing
 
 FEWEST_TURNS = 5
+LONG = 20.0  # Seconds, after which two turns are enough.
+TURN = 0.02  # Seconds. A shorter call is repeated, so that it is not timed with a cold cache alone.
 PAUSE = 0.1  # Seconds between turns, in which the idle threads of a library stop spinning.
 
 Call = Callable[[], Any]
@@ -84,7 +86,7 @@ def in_turns(label: str, jobs: dict[str, tuple], seconds: float) -> dict[str, Re
             results[name] = children[name].answer(f"{label}: {name}", limit)
         turns = {name: [] for name in jobs}
         rounds, start = 0, time.perf_counter()
-        while rounds < FEWEST_TURNS or time.perf_counter() - start < seconds * len(jobs):
+        while not _enough(rounds, time.perf_counter() - start, seconds * len(jobs)):
             rounds += 1
             for name in (name for name in jobs if "failure" not in results[name]):
                 children[name].pipe.send(None)
@@ -97,6 +99,10 @@ def in_turns(label: str, jobs: dict[str, tuple], seconds: float) -> dict[str, Re
             low, median, high = statistics.quantiles(turns[name], method="inclusive")
             result |= {"time": median / result["members"], "spread": (high - low) / median}
     return results
+
+
+def _enough(rounds: int, spent: float, seconds: float) -> bool:
+    return spent >= seconds and rounds >= (FEWEST_TURNS if spent < LONG else 2)
 
 
 def peak_memory() -> int:
@@ -117,7 +123,7 @@ def _work(
         pipe.send(result)
         while call:
             pipe.recv()
-            pipe.send({"time": timing.once(call)[0]})
+            pipe.send({"time": timing.median(call, TURN)})
     except ModuleNotFoundError as error:
         pipe.send({"failure": "not installed", "detail": str(error)})
     except Exception as error:

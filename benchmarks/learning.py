@@ -105,7 +105,7 @@ LOSSES: dict[str, tuple[Callable[..., Array], str, tuple[float, ...]]] = {
     "blackbox": (_blackbox, "step", (0.3, 1.0)),
 }
 ANNEALED = {"regret": 0.1}  # The parameter falls steadily, to this fraction at the end.
-RATES = 0.003, 0.03
+RATES = 0.0003, 0.003, 0.03
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

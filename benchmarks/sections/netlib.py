@@ -7,13 +7,13 @@ from pathlib import Path
 
 from benchmarks import file_solvers
 from benchmarks.file_solvers import SOLVERS
-from benchmarks.isolation import Result, isolated
+from benchmarks.isolation import Result, in_turns, isolated
 from benchmarks.markdown import NONE, cells, number, ratio, table
 from benchmarks.options import Options
 
 TOLERANCE = 1e-6
 QUICK_FILES = 2
-BRIEF = 0.1  # Of the usual time for repeats: there are many files, and most take milliseconds.
+BRIEF = 0.1  # Of the usual time for turns: there are many files, and most take milliseconds.
 Results = dict[str, dict[str, Result]]
 
 
@@ -28,7 +28,7 @@ def _listed_optima(folder: Path) -> dict[str, float]:
 
 
 def _simplex_optimum(path: Path, limit: float) -> float | None:
-    result = isolated(f"{path.name}: optimum", limit, file_solvers.highs, path, 0.0, "simplex")
+    result = isolated(f"{path.name}: optimum", limit, file_solvers.highs, path, "simplex")
     return result["fun"] if result.get("status") == "optimal" else None
 
 
@@ -36,22 +36,19 @@ def measure(options: Options) -> Results:
     return compare(options.netlib, SOLVERS, options)
 
 
-def compare(folder: Path, solvers: dict[str, Callable[..., Result]], options: Options) -> Results:
+def compare(folder: Path, solvers: dict[str, Callable], options: Options) -> Results:
     paths, optima, results = files(folder), _listed_optima(folder), {}
     if options.quick:
         paths = sorted(paths, key=lambda path: path.stat().st_size)[:QUICK_FILES]
     for path in paths:
         name = Path(path.name.removesuffix(".gz")).stem
         optimum = optima[name] if name in optima else _simplex_optimum(path, options.limit)
-        results[name] = {}
-        for solver, function in solvers.items():
-            # One limit for all: a peer that is stopped early would count as not solving.
-            r = isolated(
-                f"{name}: {solver}", options.limit, function, path, BRIEF * options.seconds
-            )
+        # One limit for all: a peer that is stopped early would count as not solving.
+        jobs = {solver: (options.limit, function, path) for solver, function in solvers.items()}
+        results[name] = in_turns(name, jobs, BRIEF * options.seconds)
+        for r in results[name].values():
             if "fun" in r and optimum is not None:
                 r["error"] = abs(r["fun"] - optimum) / max(1, abs(optimum))
-            results[name][solver] = r
     return results
 
 

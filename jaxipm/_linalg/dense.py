@@ -70,23 +70,22 @@ def _lower_factor(M: Array, diagonal: Array, size: Array) -> Array:
     def factor(more: Array | float) -> Array:
         raised = (diagonal + shift(size) + more * size).T[:, None, :]
         shifted = jnp.where(jnp.eye(M.shape[-1], dtype=bool), M + raised, M)
-        return lax.linalg.cholesky(shifted.mT, symmetrize_input=False).mT
+        return lax.linalg.cholesky(shifted.mT, symmetrize_input=False)
 
-    def failed(U: Array) -> Array:
-        return jnp.isnan(U[:, -1, -1]) & jnp.isfinite(total(size))
+    def failed(L: Array) -> Array:
+        return jnp.isnan(L[:, -1, -1]) & jnp.isfinite(total(size))
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        U, more = state
-        more = jnp.where(failed(U), RETRY_GROWTH * jnp.maximum(more, eps), more)
+        L, more = state
+        more = jnp.where(failed(L), RETRY_GROWTH * jnp.maximum(more, eps), more)
         return factor(more), more
 
-    U = factor(0.0)
-    U, _ = lax.while_loop(
+    L = factor(0.0)
+    return lax.while_loop(
         lambda state: (failed(state[0]) & (state[1] < LARGEST_SHIFT * eps)).any(),
         retry,
-        (U, failed(U) * M.dtype.type(eps)),
-    )
-    return U.mT
+        (L, failed(L) * M.dtype.type(eps)),
+    )[0]
 
 
 def _substitute(L: Array, b: Array, transposed: bool = False) -> Array:

@@ -3,6 +3,7 @@
 import functools
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -74,9 +75,9 @@ def _sparse(A: SparseMatrix, weights: Array, diagonal: Array, target: symbolic.T
     structure = symbolic.analyse(Gram(A.pattern), target)
     groups, left, right, keys = _assembly(A.pattern)
     size = A.fold(lambda a, w: a * a * w, weights) + diagonal
-    products = groups.lay(take(A.values, left) * take(A.values, right))
+    factors = (groups.lay(A.values, indices) for indices in (left, right))
     columns = groups.lay_indices(A.pattern.cols[left])
-    terms = products[0] * take(weights, columns[0]), products[1] * take(weights, columns[1])
+    terms = jax.tree.map(lambda a, b, j: a * b * take(weights, j), *factors, columns)
     entries = jnp.concatenate([groups.reduce(terms), size])
     return sparse.factor(structure, entries, structure.source(*np.divmod(keys, len(size))))
 

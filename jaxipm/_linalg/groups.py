@@ -25,7 +25,20 @@ def take(a: Array, indices: np.ndarray) -> Array:
     """`a[indices]` for indices known to be in range."""
     if not indices.size:
         return jnp.zeros(indices.shape + a.shape[1:], a.dtype)
-    return jnp.asarray(a).at[indices.astype(np.uint32)].get(mode="promise_in_bounds")
+    rest = tuple(range(indices.ndim, indices.ndim + a.ndim - 1))
+    rows = lax.GatherDimensionNumbers(rest, (0,), (0,))
+    return lax.gather(a, _column(indices), rows, (1, *a.shape[1:]), mode="promise_in_bounds")
+
+
+def scatter(combine: Callable[..., Array], a: Array, indices: np.ndarray, values: Array) -> Array:
+    """`a` with `values` at `indices`, which are in range, by one of `lax`'s scatters."""
+    rows = lax.ScatterDimensionNumbers(tuple(range(1, a.ndim)), (0,), (0,))
+    return combine(a, _column(indices), values, rows, mode="promise_in_bounds")
+
+
+def _column(indices: np.ndarray) -> np.ndarray:
+    """As XLA takes indices. `a.at[indices]` would check and convert them in every iteration."""
+    return indices.astype(np.uint32 if indices.max() < 2**32 else np.uint64)[..., None]
 
 
 class Groups:
@@ -66,6 +79,5 @@ class Groups:
         result = lax.reduce(table, table.dtype.type(neutral), reducer, (0,))
         if not len(self.overflow):
             return result
-        at = result.at[self.overflow_group]
-        scatter = at.add if reducer is add else at.max
-        return scatter(overflow, indices_are_sorted=True, mode="promise_in_bounds")
+        combine = lax.scatter_add if reducer is add else lax.scatter_max
+        return scatter(combine, result, self.overflow_group, overflow)

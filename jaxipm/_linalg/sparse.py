@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxipm._linalg import dense, levels, panels, schedule
 from jaxipm._linalg.dense import Solve
-from jaxipm._linalg.groups import take
+from jaxipm._linalg.groups import scatter, take
 from jaxipm._linalg.symbolic import Structure, Target
 from jaxipm._xla.fusion import for_accelerator
 
@@ -37,15 +37,18 @@ def factor(s: Structure, entries: Array, source: np.ndarray) -> Solve:
         if s.head:
             X = kernel.forward(s, V, X)
             X = signs * X if (signs < 0).any() else X
-        X = X.at[tail].set(solve_tail(take(X, tail)), unique_indices=True) if len(tail) else X
+        X = scatter(lax.scatter, X, tail, solve_tail(take(X, tail))) if len(tail) else X
         return kernel.backward(s, V, X) if s.head else X
 
     return solve
 
 
 def _dense(s: Structure, values: Array, rows: np.ndarray, cols: np.ndarray, size: Array) -> Solve:
-    T = jnp.zeros((values.shape[1], len(size), len(size)), values.dtype)
-    T = T.at[:, cols, rows].set(values.T, unique_indices=True)
+    order, lanes = len(size), values.shape[1]
+    T = scatter(
+        lax.scatter, jnp.zeros((order**2, lanes), values.dtype), cols * order + rows, values
+    )
+    T = T.T.reshape(lanes, order, order)
     if (s.signs > 0).all():
         return dense.cholesky(T, jnp.zeros((1, 1), values.dtype), size)
     return dense.quasi_definite(T, size, int((s.signs[s.head :] > 0).sum()))
@@ -64,7 +67,7 @@ def _by_panels(
         return take(jnp.pad(v, (0, 1), constant_values=fill), column)
 
     V = jnp.zeros(width * (len(layout.rows) + 1), values.dtype)
-    V = V.at[layout.locate(rows, cols)].set(values[:, 0], unique_indices=True)
+    V = scatter(lax.scatter, V, layout.locate(rows, cols), values[:, 0])
     size = padded(size[:, 0], 1).reshape(-1, width)
     V = panels.factor(layout, V.reshape(-1, width), size)
 

@@ -104,7 +104,7 @@ def cast(a: Any, dtype: np.dtype) -> Any:
         return np.asarray(a, dtype)
 
 
-def _completed(lp: Problem) -> Problem:
+def completed(lp: Problem) -> Problem:
     """With both blocks present, one dtype, and bounds of shape `(n,)` or `(1,)`."""
     lp = lp.replace(lb=-np.inf if lp.lb is None else lp.lb, ub=np.inf if lp.ub is None else lp.ub)
     _check_shapes(lp)
@@ -145,7 +145,7 @@ def prepare(lp: Problem, backend: str = "auto") -> tuple[Problem, Plan]:
     if not isinstance(lp, LP | QP):
         raise TypeError(f"expected a jaxipm.LP or QP, got {type(lp).__name__}")
     check_choice("backend", backend, ("auto", "dense", "sparse"))
-    lp, compiling = _completed(lp), is_compiling()
+    lp, compiling = completed(lp), is_compiling()
     entries = (len(lp.b_ub) + len(lp.b_eq)) * len(lp.c)
     if isinstance(lp, QP):
         entries += math.prod(lp.P.shape)

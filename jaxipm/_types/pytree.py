@@ -34,17 +34,22 @@ def record(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [f.name for f in fields if f.metadata.get("static")]
     leaves = [f.name for f in fields if f.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in leaves]
 
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
+        children = [getattr(self, name) for name in leaves]
         return children, tuple(getattr(self, name) for name in fixed)
+
+    def flatten_with_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(self)
+        return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         self = object.__new__(cls)
         vars(self).update(zip(fixed + leaves, (*structure, *children), strict=True))
         return self
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
 
 

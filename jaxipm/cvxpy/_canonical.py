@@ -125,18 +125,27 @@ class Canonical:
         return tensor
 
     def _add_constraints(self, n: int) -> None:
-        m, m_eq = self.program.constr_size, self.program.cone_dims.zero
+        m = self.program.constr_size
         tensor, rows, cols = _entries(self._tensor(self.program.A), m)
         b = _placed(tensor[cols == n], rows[cols == n], m)
-        A, rows, cols = -tensor[cols < n], rows[cols < n], cols[cols < n]
+        A = -tensor[cols < n], rows[cols < n], cols[cols < n]
         self.source, self.factor = np.zeros(m, int), np.ones(m)
+        is_row = self._add_bounds(*A, b)
+        self._add_rows(*A, b, is_row)
 
-        # An inequality with one constant entry is a bound. A second one on that side stays a row.
+    def _add_bounds(
+        self, A: sp.csr_array, rows: np.ndarray, cols: np.ndarray, b: sp.csr_array
+    ) -> np.ndarray:
+        """An inequality with one constant entry is a bound. Returns which constraints stay rows.
+
+        A variable's second bound on one side stays a row too.
+        """
+        m, m_eq, n = self.program.constr_size, self.program.cone_dims.zero, self.program.x.size
         a = A[:, [-1]].toarray().ravel()
         constant = (np.diff(A.indptr) == 1) & (a != 0)
         alone = constant & (rows >= m_eq) & (np.bincount(rows, minlength=m)[rows] == 1)
-        is_row, bounds = np.ones(m, bool), []
-        for name, sign in ("lb", -1), ("ub", 1):
+        is_row = np.ones(m, bool)
+        for name, sign, start in ("lb", -1, 0), ("ub", 1, n):
             k = np.flatnonzero(alone & (sign * a > 0))
             k = k[np.unique(cols[k], return_index=True)[1]]
             bound = AffineVector(
@@ -144,17 +153,25 @@ class Canonical:
             )
             bound.constant[np.setdiff1d(np.arange(n), cols[k])] = sign * np.inf
             self.fields[name] = bound
-            is_row[rows[k]] = False
-            bounds.append(k)
-
-        count = int(is_row.sum())
-        self.source[is_row] = np.arange(count)
-        for start, k in zip((count, count + n), bounds, strict=True):
             self.source[rows[k]], self.factor[rows[k]] = start + cols[k], 1 / a[k]
+            is_row[rows[k]] = False
+        self.source[~is_row] += is_row.sum()  # The duals of the rows come first.
+        return is_row
+
+    def _add_rows(
+        self,
+        A: sp.csr_array,
+        rows: np.ndarray,
+        cols: np.ndarray,
+        b: sp.csr_array,
+        is_row: np.ndarray,
+    ) -> None:
+        m_eq, count = self.program.cone_dims.zero, int(is_row.sum())
+        self.source[is_row] = np.arange(count)
         for name, first, last in ("eq", 0, m_eq), ("ub", m_eq, count):
             block = is_row & (self.source >= first) & (self.source < last)
             k = np.flatnonzero(block[rows])
-            places = self.source[rows[k]] - first, cols[k], (last - first, n)
+            places = self.source[rows[k]] - first, cols[k], (last - first, self.program.x.size)
             self.fields[f"A_{name}"] = AffineMatrix(A[k], *places, self.sizes)
             self.fields[f"b_{name}"] = AffineVector(b[np.flatnonzero(block)], self.sizes)
 

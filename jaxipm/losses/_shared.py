@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm._solve.inputs import is_traced, prepare
+from jaxipm._solve.inputs import completed, is_traced
 from jaxipm._types.problem import LP
 from jaxipm._xla.context import entry
 
@@ -72,7 +72,7 @@ def observed(name: str, vector: Any, lp: LP) -> Array:
 def costs(lp: LP) -> Array:
     """`lp.c`, checked and in the problem's precision."""
     _require_lp(lp)
-    return jnp.asarray(prepare(lp)[0].c)
+    return jnp.asarray(completed(lp).c)
 
 
 def positive(name: str, number: Any, dtype: np.dtype) -> Array:
