@@ -40,14 +40,16 @@ class Newton:
         over_sz, over_s, over_z: `1 / (s z)`, `1 / s` and `1 / z`, or 0 for a pair that is off.
     """
 
-    def __init__(self, form: Form, point: Point, primal: Array, dual: Array) -> None:
-        """`primal` and `dual` are each member's `ρ` and `δ` for an unknown of size 0."""
+    def __init__(
+        self, form: Form, point: Point, primal: Array, dual: Array, least: Array | float = 1.0
+    ) -> None:
+        """Each member has `ρ = primal / (least + x²)` and `δ = dual / (1 + y²)`."""
         self.form, self.point = form, point
         primal, dual = stored((jnp.asarray(primal), jnp.asarray(dual)))
         self.over_sz = apart(lambda: form.on.where(1 / (point.s * point.z)))
         self.over_s = point.z * self.over_sz  # Divisions cost more than all the rest.
         self.over_z = point.s * self.over_sz
-        self._curvature = primal / (1 + point.x**2) + form.objective.curvature
+        self._curvature = primal / (least + point.x**2) + form.objective.curvature
         self._delta = dual / (1 + point.y**2)
 
         W = point.z * self.over_s

@@ -52,6 +52,8 @@ REGULARIZATION = {"float64": (1e-3, 1e-5), "float32": (1e-1, 5e-3)}
 # variables would drown those of the small ones, which have to remove the last of the residual.
 LEAST_FLOOR = {"float64": 1e-9, "float32": 2e-4}
 # The floor rises by the first factor where refinement fails, up to 1, and else sinks by the second.
+# For a variable near 0 it moves by their squares. Otherwise its weight would drown those of the
+# variables near a bound, which are tiny, and a row with both kinds would lose the latter.
 RISE, SINK = 50.0, 5.0
 # Both would spoil a certificate's last digits, so beyond this κ they fall, at most by this factor.
 FADE_FROM, MOST_FADED = 1e4, 1e-2
@@ -97,7 +99,8 @@ class Homogeneous:
         faded = self.mu * jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
         primal, dual = (fraction * faded for fraction in REGULARIZATION[dtype])
         self.floor = jnp.clip(floor, LEAST_FLOOR[dtype], 1)
-        self.newton = Newton(form, state.point, primal + self.floor * form.unit, dual)
+        primal += self.floor * form.unit
+        self.newton = Newton(form, state.point, primal, dual, LEAST_FLOOR[dtype] / self.floor)
         self.over_sz = self.newton.over_sz
         self.u = self.newton.direction(state.residual, -2 * self.sz)
         # Only rounding can make `s·z - r·u` negative.

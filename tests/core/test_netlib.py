@@ -2,9 +2,12 @@
 
 import csv
 
+import jax
+import numpy as np
 import pytest
 from oracle import check_farkas, check_optimality
 
+from benchmarks import file_solvers
 from jaxipm import Status, read_mps, solve
 
 MOST_ROWS = 150
@@ -42,3 +45,26 @@ def test_real_models(data, name):
     solution = solve(lp).raise_for_status()
     assert solution.fun == pytest.approx(optima[name], rel=1e-6)
     check_optimality(lp, solution)
+
+
+def test_every_lethal_knock_out_stops_growth(data):
+    """Growth needs some cofactors at a rate of 2e-6, so losing one is lethal by a hair."""
+    path = data / "models" / "iJO1366.mps.gz"
+    lp, highs = read_mps(path).lp, file_solvers.highs_with(path, "simplex")
+    lethal = []
+    for j in range(len(lp.c)):
+        highs.changeColBounds(j, 0, 0)
+        highs.run()
+        optimal = highs.modelStatusToString(highs.getModelStatus()) == "Optimal"
+        if optimal and abs(highs.getObjectiveValue()) < 1e-9:
+            lethal.append(j)
+        highs.changeColBounds(j, lp.lb[j], lp.ub[j])
+    assert len(lethal) > 250
+
+    def knocked_out(kept):
+        solution = solve(lp.replace(lb=kept * lp.lb, ub=kept * lp.ub))
+        return solution.status, solution.fun
+
+    status, growth = jax.jit(jax.vmap(knocked_out))(np.c_[lethal] != np.arange(len(lp.c)))
+    np.testing.assert_array_equal(status, Status.OPTIMAL)
+    np.testing.assert_allclose(growth, 0, atol=1e-6)
