@@ -105,15 +105,23 @@ def test_collectives_would_be_noticed(two_devices):
     assert re.findall(COLLECTIVES, two_devices(run_a_sum)) == ["all-reduce"]
 
 
-@pytest.mark.parametrize(("platform", "smoothing"), [("cuda", None), ("tpu", 0.1)])
+@pytest.mark.parametrize(
+    ("platform", "options"),
+    [
+        ("cuda", {}),
+        ("tpu", {"smoothing": 0.1}),
+        pytest.param("cuda", {"vertex": True}, marks=pytest.mark.slow),
+        pytest.param("tpu", {"vertex": True}, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize(
     "batch",
     [workloads.dense(batch=4, n=20, m=10), workloads.battery(batch=4, steps=300)],
     ids=["dense", "sparse"],
 )
-def test_solve_and_gradient_lower_for_accelerators(batch, smoothing, platform, float32):
+def test_solve_and_gradient_lower_for_accelerators(batch, options, platform, float32):
     def loss(own):
-        solution = solve(LP(**batch.shared, **own), smoothing=smoothing)
+        solution = solve(LP(**batch.shared, **own), **options)
         return solution.fun + solution.x[0]
 
     function = jax.jit(jax.vmap(jax.value_and_grad(loss)))
