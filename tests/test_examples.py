@@ -39,6 +39,7 @@ def run(float32, one_device, tmp_path, monkeypatch, capsys):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_shortest_path(run):
     regret, _ = run("shortest_path")
     assert 0 < regret["SPO+"] < 0.9 * regret["least squares"]

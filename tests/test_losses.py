@@ -181,6 +181,7 @@ KEY = jax.random.key(3)
 
 
 @both_senses
+@pytest.mark.slow
 def test_the_perturbed_optimizer_and_its_loss(sense):
     p, g = boxed(0)
     Z, true_x = np.asarray(jax.random.normal(KEY, (7, 6))), decision(p, sense, g)

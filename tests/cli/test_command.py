@@ -260,6 +260,7 @@ def test_wrong_usage(run, capsys, option):
     assert f"argument {option.split('=')[0]}: " in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing():
     def run_once():
         with start() as process:

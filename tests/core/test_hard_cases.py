@@ -24,7 +24,9 @@ def problem(case):
     return {name: np.array(case[name]) for name in names if case[name] is not None} | bounds
 
 
-@pytest.mark.parametrize("run", [solve, jax.jit(solve)], ids=["eager", "jit"])
+@pytest.mark.parametrize(
+    "run", [solve, pytest.param(jax.jit(solve), marks=pytest.mark.slow)], ids=["eager", "jit"]
+)
 @pytest.mark.parametrize("case", HARD_CASES + FIELD_CASES, ids=lambda case: case["name"])
 def test_hard_case(case, run):
     p = problem(case)

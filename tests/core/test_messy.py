@@ -71,6 +71,7 @@ def test_rounded_bounds_are_within_the_tolerance_too():
     assert solve(lp.replace(ub=np.full(8, 1 - 1e-6))).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_linprog_has_the_allowance_of_highs():
     assert linprog(**transport([0.5, 0.5 + 3.9e-7], [0.5, 0.5])).fun == pytest.approx(1, abs=1e-5)
     assert linprog(**transport([0.5, 0.5 + 1e-5], [0.5, 0.5])).status == 2
@@ -100,6 +101,7 @@ def test_1e20_is_no_limit(dtype):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.slow
 def test_a_prohibitive_cost_leaves_the_others_their_derivatives(dtype):
     """The smoothed point and its Jacobian are those of the problem without that choice."""
 

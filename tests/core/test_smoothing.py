@@ -168,6 +168,7 @@ def test_float32_gradients_are_finite_and_point_the_same_way(name):
     assert (np.median((a * b).sum(-1), axis=1) >= 0.99).all()
 
 
+@pytest.mark.slow
 def test_long_float32_training_with_infeasible_members(float32):
     """Learn costs from decisions while annealing. One member in twenty cannot meet its demand."""
     rng, steps, batch, n = np.random.default_rng(0), 2000, 20, 4
@@ -203,6 +204,7 @@ def test_long_float32_training_with_infeasible_members(float32):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_float32_with_free_variables_finds_float64s_point():
     m, rng = 30, np.random.default_rng(0)
     X = np.c_[np.ones(m), np.linspace(-1, 1, m)]
@@ -220,6 +222,7 @@ def test_float32_with_free_variables_finds_float64s_point():
     np.testing.assert_allclose(single.x, double.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_annealed_to_zero_the_derivatives_are_the_vertex(float32):
     """A transport problem, which is degenerate, with ties among its costs."""
     A = np.vstack([np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))])

@@ -165,6 +165,7 @@ def test_only_what_depends_on_a_parameter_is_traced_and_bounds_are_bounds(monkey
     assert_array_equal([lp.lb, lp.ub], [[0] * 3, [0.75] * 3])
 
 
+@pytest.mark.slow
 def test_options_duals_as_variables_and_a_warning(float32):
     x, c, total = cp.Variable(2, nonneg=True), cp.Parameter(2), cp.Parameter()
     row = x.sum() == total

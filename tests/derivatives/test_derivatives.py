@@ -91,6 +91,7 @@ def test_vertex_by_all_fields(case):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_smoothed_by_all_fields_to_second_order(case):
     p, options = CASES[case]()
     check_by([*FIELDS, "smoothing"], p | {"smoothing": MU}, 2, **options)

@@ -101,6 +101,7 @@ def test_the_augmented_factor_solves_its_system(lanes, accelerator):
 
 
 @pytest.mark.parametrize("smoothing", [None, 0.1])
+@pytest.mark.slow
 def test_derivatives_through_the_augmented_system_are_the_dense_ones(smoothing):
     p = with_dense_columns(rows=60)
     assert isinstance(layout(p).kkt, Augmented)
@@ -117,6 +118,7 @@ def test_derivatives_through_the_augmented_system_are_the_dense_ones(smoothing):
 
 
 @pytest.mark.parametrize("batching", ["blocks", "whole"])
+@pytest.mark.slow
 def test_a_deep_chain(batching):
     p = sparse_problems.battery(3000)
     solution = solve(LP(**p), batching=batching)

@@ -51,6 +51,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_kind_of_hessian(kind):
     p = KINDS[kind]()
     check(p, solve(QP(**p)))
@@ -61,6 +62,7 @@ def test_every_kind_of_hessian(kind):
     ("m_eq", "dtype", "batching"),
     [(2, "float64", "blocks"), (0, "float32", "blocks"), (2, "float64", "whole")],
 )
+@pytest.mark.slow
 def test_a_batch_with_a_hessian_each(m_eq, dtype, batching):
     problems = [problem(seed, m_eq=m_eq) for seed in range(12)]
     batch = {name: a.astype(dtype) for name, a in stacked(problems).items()}
@@ -107,6 +109,7 @@ def test_ridge_regression_to_second_order():
     ("kind", "smoothing"),
     [("maximized", None), ("sparse", None), ("diagonal", 0.1), ("dense, without", 0.1)],
 )
+@pytest.mark.slow
 def test_derivatives_with_respect_to_every_field(kind, smoothing):
     p, rng = KINDS[kind](), np.random.default_rng(2)
     maximize = p.pop("maximize", False)
@@ -128,6 +131,7 @@ def test_derivatives_with_respect_to_every_field(kind, smoothing):
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=2e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_warm_start_history_and_a_classical_method():
     p = problem()
     first = solve(QP(**p), history=True)

@@ -88,6 +88,7 @@ def on_one_device():
 
 
 @pytest.mark.parametrize("how", ["auto", "explicit", "shard_map"])
+@pytest.mark.slow
 def test_a_sharded_batch_is_solved_where_it_lies(how, two_devices, on_one_device):
     results, shapes, program = two_devices(run_sharded, how)
     assert_trees_close(results, on_one_device, 1e-9)
@@ -95,12 +96,14 @@ def test_a_sharded_batch_is_solved_where_it_lies(how, two_devices, on_one_device
     assert " while(" in program and not re.findall(COLLECTIVES, program)
 
 
+@pytest.mark.slow
 def test_barrier_minimize_keeps_the_sharding_too(two_devices):
     values, program = two_devices(run_barrier_minimize)
     np.testing.assert_allclose(values, [-1, -2, -3, -4], 1e-6)
     assert not re.findall(COLLECTIVES, program)
 
 
+@pytest.mark.slow
 def test_collectives_would_be_noticed(two_devices):
     assert re.findall(COLLECTIVES, two_devices(run_a_sum)) == ["all-reduce"]
 

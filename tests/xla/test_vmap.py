@@ -35,6 +35,7 @@ def test_each_member_is_as_when_solved_alone():
 
 
 @pytest.mark.parametrize("n, m, count", [(2, 3, 45), (3, 8, 83)])
+@pytest.mark.slow
 def test_a_matrix_per_member_whatever_is_left_over(n, m, count):
     """Rows are summed in fours, and the batch goes in blocks of either width."""
     workload = workloads.polytope(batch=count, n=n, m=m)
@@ -113,6 +114,7 @@ def test_history_of_each_member():
     ],
     ids=["dense by columns", "dense and shared", "long chain"],
 )
+@pytest.mark.slow
 def test_the_accelerators_path(workload):
     run = jax.jit(jax.vmap(lambda own: solved(workload.shared | own, batching="whole")))
     check_each([workload.member(i) for i in range(3)], run(workload.batched))
@@ -148,6 +150,7 @@ def test_eager_calls_keep_a_bounded_number_of_programs():
     assert programs_after(range(100, 110)) <= full
 
 
+@pytest.mark.slow
 def test_independent_solves_in_one_program_do_not_deadlock():
     """Batched LAPACK calls that run side by side can hang on CPU."""
     batch = workloads.dense(batch=64, n=60, m=30)
