@@ -1,5 +1,6 @@
 """Elimination orders for a symmetric pattern, and what each would cost. Runs on the host."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,24 +63,26 @@ def dissection(graph: sp.csr_array) -> np.ndarray:
     return np.argsort(number & -number, kind="stable")
 
 
-def columns(graph: sp.csr_array, order: np.ndarray) -> Iterator[tuple[set[int], int]]:
-    """The rows below the diagonal in each column of the factor, and its parent or -1.
+def _columns(graph: sp.csr_array, order: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The number of entries below the diagonal in each column of the factor, and its parent or -1.
 
-    A column is its own entries joined with its children's. Each set is reused by the parent.
+    A column's rows are its own joined with its children's. Each set is reused by the parent.
     """
     below = sp.triu(graph[order][:, order], k=1, format="csr")
-    starts, indices = below.indptr.tolist(), below.indices.tolist()
+    indices = below.indices.tolist()
     inherited: dict[int, set[int]] = {}
-    for j in range(len(order)):
+    for j, (start, stop) in enumerate(itertools.pairwise(below.indptr.tolist())):
         rows = inherited.pop(j, set())
         rows.discard(j)
-        rows.update(indices[starts[j] : starts[j + 1]])
-        parent = j + 1 if j + 1 in rows else min(rows, default=-1)  # One search per supernode.
-        yield rows, parent
-        if rows:
-            smaller, bigger = sorted((rows, inherited.get(parent, set())), key=len)
-            bigger |= smaller
-            inherited[parent] = bigger
+        rows.update(indices[start:stop])
+        parent = j + 1 if j + 1 in rows else min(rows) if rows else -1  # One search per supernode.
+        yield len(rows), parent
+        siblings = inherited.setdefault(parent, rows)
+        if len(siblings) < len(rows):
+            rows |= siblings
+            inherited[parent] = rows
+        else:
+            siblings |= rows
 
 
 def elimination_tree(graph: sp.csr_array, order: np.ndarray) -> Tree:
@@ -87,18 +90,41 @@ def elimination_tree(graph: sp.csr_array, order: np.ndarray) -> Tree:
     size, entries = len(order), 0
     counts, levels, heaviest, parents = [0] * size, [0] * size, [0] * size, [0] * size
     most = memory() / BYTES_PER_ENTRY
-    for j, (rows, parent) in enumerate(columns(graph, order)):
-        counts[j], parents[j] = len(rows), parent
-        entries += len(rows)
-        if entries + len(rows) ** 2 / 2 > most:  # The rows of a column form a full triangle.
-            require_memory(BYTES_PER_ENTRY * (entries + len(rows) ** 2 / 2), size)
-        heaviest[j] = max(heaviest[j], len(rows))
-        if rows:
-            levels[parent] = max(levels[parent], levels[j] + 1)
-            heaviest[parent] = max(heaviest[parent], heaviest[j])
+    for j, (count, parent) in enumerate(_columns(graph, order)):
+        counts[j], parents[j] = count, parent
+        entries += count
+        if entries + count * count // 2 > most:  # The rows of a column form a full triangle.
+            require_memory(BYTES_PER_ENTRY * (entries + count * count // 2), size)
+        if count > heaviest[j]:
+            heaviest[j] = count
+        if count and levels[j] >= levels[parent]:
+            levels[parent] = levels[j] + 1
+        if count and heaviest[j] > heaviest[parent]:
+            heaviest[parent] = heaviest[j]
     moved = np.argsort(heaviest, kind="stable")
     renumbered = np.append(np.argsort(moved), -1)[parents]
     return Tree(order[moved], np.array(counts)[moved], np.array(levels)[moved], renumbered[moved])
+
+
+def fill(graph: sp.csr_array, group: np.ndarray, parents: np.ndarray) -> sp.csr_array:
+    """The factor's rows below each group of columns, for a graph in the order of elimination.
+
+    Each `group` is contiguous, and connected in the tree. `parents` is the tree of the groups. An
+    entry fills its row in every ancestor before that row, and each round reaches twice as far up.
+    """
+
+    def pattern(groups: np.ndarray, rows: np.ndarray) -> sp.csr_array:
+        below = (groups >= 0) & (groups < group[rows])
+        entries = np.ones(below.sum(), bool), (groups[below], rows[below])
+        return sp.csr_array(entries, (len(parents), len(group)))
+
+    cols, rows = graph.nonzero()
+    filled, ancestors, entries = pattern(group[cols], rows), np.append(parents, -1), 0
+    while filled.nnz > entries:
+        groups, rows = filled.nonzero()
+        filled += pattern(ancestors[groups], rows)
+        ancestors, entries = ancestors[ancestors], len(rows)
+    return filled.sorted_indices()
 
 
 def memory() -> float:

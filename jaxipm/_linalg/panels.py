@@ -16,6 +16,7 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -68,11 +69,11 @@ class Panels:
     update_starts: np.ndarray
 
     @classmethod
-    def of(cls, panel: np.ndarray, below: list[np.ndarray]) -> "Panels":
+    def of(cls, panel: np.ndarray, below: sp.csr_array) -> "Panels":
         """From each column's panel, and the columns of the rows below each panel."""
-        places, count = WIDTH * panel + rank_in_group(panel), len(below)
-        parts = [np.append(WIDTH * p + np.arange(WIDTH), places[b]) for p, b in enumerate(below)]
-        lengths, rows = np.array([len(part) for part in parts]), np.concatenate(parts)
+        places, count = WIDTH * panel + rank_in_group(panel), below.shape[0]
+        lengths, blocks = WIDTH + np.diff(below.indptr), np.arange(WIDTH * count)
+        rows = np.insert(places[below.indices], below.indptr[blocks // WIDTH], blocks)
         source, target = np.repeat(np.arange(count), lengths), rows // WIDTH
         off = np.flatnonzero(source != target)
         _, first, line = np.unique(target[off] * count + source[off], True, True)
@@ -184,36 +185,37 @@ def factor(s: Panels, V: Array, size: Array) -> Array:
     return native(run, V, size, s.starts, s.rows, s.updates, s.update_starts)
 
 
-def solve(s: Panels, V: Array, signs: Array, b: Array) -> Array:
-    """Solve with the factor `V`. `b` has an entry for each place, and `signs` a row per panel."""
+def _solve(V: Array, signs: Array, b: Array, starts: Array, rows: Array) -> Array:
     count = np.uint32(len(signs))
 
-    def run(V: Array, signs: Array, b: Array, starts: Array, rows: Array) -> Array:
-        def write(b: Array, values: Array, t: Array) -> Array:
-            return lax.dynamic_update_slice(b, values, (t * _WIDTH,), allow_negative_indices=False)
+    def write(b: Array, values: Array, t: Array) -> Array:
+        return lax.dynamic_update_slice(b, values, (t * _WIDTH,), allow_negative_indices=False)
 
-        def forward(t: Array, b: Array) -> Array:
-            start = at(starts, t)
-            w = apart(lambda: at(signs, t) * _times(_block(b, t * _WIDTH), _block(V, start)))
+    def forward(t: Array, b: Array) -> Array:
+        start = at(starts, t)
+        w = apart(lambda: at(signs, t) * _times(_block(b, t * _WIDTH), _block(V, start)))
 
-            def updated(p: Array, b: Array) -> tuple[Array, Array]:
-                row, place = at(V, p), at(rows, p)
-                return at(b, place) - _sum([row[k] * w[k] for k in range(WIDTH)]), place
+        def updated(p: Array, b: Array) -> tuple[Array, Array]:
+            row, place = at(V, p), at(rows, p)
+            return at(b, place) - _sum([row[k] * w[k] for k in range(WIDTH)]), place
 
-            return _each_row(start + _WIDTH, at(starts, t + 1), write(b, w, t), updated)
+        return _each_row(start + _WIDTH, at(starts, t + 1), write(b, w, t), updated)
 
-        def backward(i: Array, x: Array) -> Array:
-            t = count - 1 - i
-            start = at(starts, t)
+    def backward(i: Array, x: Array) -> Array:
+        t = count - 1 - i
+        start = at(starts, t)
 
-            def add(p: Array, known: Array) -> Array:
-                return known + at(V, p) * at(x, at(rows, p))
+        def add(p: Array, known: Array) -> Array:
+            return known + at(V, p) * at(x, at(rows, p))
 
-            zeros = jnp.zeros(WIDTH, x.dtype)
-            known = _loop(start + _WIDTH, at(starts, t + 1), add, zeros)
-            w = apart(lambda: _block(x, t * _WIDTH) - at(signs, t) * known)
-            return write(x, apart(lambda: _times(w, _block(V, start).T)), t)
+        zeros = jnp.zeros(WIDTH, x.dtype)
+        known = _loop(start + _WIDTH, at(starts, t + 1), add, zeros)
+        w = apart(lambda: _block(x, t * _WIDTH) - at(signs, t) * known)
+        return write(x, apart(lambda: _times(w, _block(V, start).T)), t)
 
-        return _loop(_ZERO, count, backward, _loop(_ZERO, count, forward, b))
+    return _loop(_ZERO, count, backward, _loop(_ZERO, count, forward, b))
 
-    return native(run, V, signs, b, s.starts, s.rows)
+
+def solve(s: Panels, V: Array, signs: Array, b: Array) -> Array:
+    """Solve with the factor `V`. `b` has an entry for each place, and `signs` a row per panel."""
+    return native(_solve, V, signs, b, s.starts, s.rows)

@@ -88,8 +88,8 @@ def _factor_schedule(s: Structure) -> tuple[np.ndarray, np.ndarray]:
         scales[2 * np.arange(zero) + (np.bincount(s.target[negative], minlength=zero) > 0)] = scale
         group, out = 2 * s.target + negative, np.arange(zero).repeat(2)
         schedule, starts = _instructions(group, s.left, s.right, out, scales, zero)
-        flags = np.repeat(np.arange(2 * zero) % 2, np.diff(starts))
-        schedule, starts = np.c_[schedule, np.append(flags, 0)].astype(np.uint32), starts[::2]
+        flags = np.repeat(np.arange(2 * zero, dtype=np.uint32) % 2, np.diff(starts))
+        schedule, starts = np.column_stack([schedule, np.pad(flags, (0, 1))]), starts[::2]
     # Stop after each diagonal of the head, to take its pivot, and then run to the end.
     return schedule, np.concatenate([starts[:1], starts[s.diagonal[: s.head] + 1], starts[-1:]])
 
@@ -121,11 +121,12 @@ def eliminate(s: Structure, V: Array) -> Array:
     return native(run, schedule, stops, diagonal, V)
 
 
+def _run_all(schedule: Array, V: Array, X: Array) -> Array:
+    return _run(schedule, np.uint32(0), np.uint32(len(schedule) - 1), X, V)
+
+
 def _substitute(schedule: np.ndarray, V: Array, X: Array) -> Array:
-    if len(schedule) == 1:
-        return X
-    start, stop = np.uint32(0), np.uint32(len(schedule) - 1)
-    return native(lambda schedule, V, X: _run(schedule, start, stop, X, V), schedule, V, X)
+    return X if len(schedule) == 1 else native(_run_all, schedule, V, X)
 
 
 def forward(s: Structure, V: Array, X: Array) -> Array:

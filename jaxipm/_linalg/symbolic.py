@@ -6,7 +6,6 @@ The factor's first columns, its *head*, are short, and are eliminated entry by e
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -192,19 +191,17 @@ def analyse(graph: Graph, target: Target) -> Structure:
         in_tail, panel = panels.partition(tree.parents[head:] - head)
     else:
         in_tail = np.argsort(-signs[tree.order[head:]], kind="stable")
-    order = np.append(tree.order[by_level], tree.order[head:][in_tail])
+        panel = np.zeros(size - head, int)
+    moved, group = np.append(by_level, head + in_tail), np.r_[:head, head + panel]
+    order, last = tree.order[moved], np.flatnonzero(np.diff(group, append=-1))
+    parents = np.append(group[np.argsort(moved)], -1)[tree.parents[moved[last]]]
+    adjacency = adjacency[order][:, order]
 
-    filled = (rows for rows, _ in ordering.columns(adjacency, order))
-    in_head = map(sorted, itertools.islice(filled, head))
-    rows = np.fromiter(itertools.chain.from_iterable(in_head), np.int64)
-    cols = np.repeat(np.arange(head), tree.counts[by_level])
+    filled = ordering.fill(adjacency, group, parents)
+    cols, rows = filled[:head].nonzero()
     p, q = pairs_within(cols)
-    tail = None
-    if best.by_panels:
-        last_columns = itertools.compress(filled, np.diff(panel, append=-1))
-        tail = Panels.of(panel, [np.array(sorted(r), int) - head for r in last_columns])
-
-    own = sp.tril(adjacency[order][:, order], format="coo")
+    tail = Panels.of(panel, filled[head:, head:]) if best.by_panels else None
+    own = sp.tril(adjacency, format="coo")
 
     def key(row: np.ndarray, col: np.ndarray) -> np.ndarray:
         return col.astype(np.int64) * (size + 1) + row + 1
@@ -213,7 +210,8 @@ def analyse(graph: Graph, target: Target) -> Structure:
     grows = np.flatnonzero(signs[rows] != signs[cols])
     products = np.append(key(rows[p], rows[q]), key(rows[grows] - 1, rows[grows]))
     parts = products, key(rows, cols), key(j, j), key(j - 1, j), key(own.row, own.col)
-    keys, slots = np.unique(np.concatenate(parts), return_inverse=True)
+    # With `return_index` the sort is a stable one, which is fast on parts that are nearly sorted.
+    keys, _, slots = np.unique(np.concatenate(parts), return_index=True, return_inverse=True)
     updated, entry, diagonal, _ = np.split(slots, np.cumsum([len(part) for part in parts[:3]]))
     return Structure(
         order=order,
