@@ -51,13 +51,11 @@ def _scaled_logs(A: Matrix, other: Array, largest: bool) -> Array:
 
 def _significant(logs: Matrix) -> Matrix:
     """`logs` without the negligible entries, which would drag a geometric mean along."""
-    rows, cols = (jnp.zeros((k, 1), jnp.float32) for k in logs.shape)
-    in_row, in_col = logs.fold(jnp.add, cols, larger), logs.T.fold(jnp.add, rows, larger)
 
     def entry(row: Array, a: Array, col: Array) -> Array:
         return jnp.where(a < jnp.maximum(jnp.minimum(row, col) - NEGLIGIBLE, row - LOST), 0, a)
 
-    return logs.map(entry, in_row, in_col)
+    return logs.map(entry, logs.reduce(larger), logs.T.reduce(larger))
 
 
 def equilibrate(A: Matrix, constant: bool) -> tuple[Array, Array]:
@@ -67,13 +65,10 @@ def equilibrate(A: Matrix, constant: bool) -> tuple[Array, Array]:
     """
     keep = (lambda tree: tree) if constant else stored
     dtype, A = A.values.dtype, keep(_significant(keep(_logs(A))))
-    rows, cols = (jnp.zeros((k, A.values.shape[-1]), jnp.float32) for k in A.shape)
+    ones = jax.tree.map(lambda a: (a != 0).astype(a.dtype), A)
+    in_row, in_col = jnp.maximum(ones.reduce(), 1), jnp.maximum(ones.T.reduce(), 1)
 
-    def count(A: Matrix, like: Array) -> Array:
-        return jnp.maximum(A.fold(lambda a, x: (a != 0) + x, like), 1)
-
-    in_row, in_col = count(A, cols), count(A.T, rows)
-
+    cols = jnp.zeros_like(in_col)
     for _ in range(GEOMETRIC_PASSES):
         rows = -_scaled_logs(A, cols, largest=False) / in_row
         cols = -_scaled_logs(A.T, rows, largest=False) / in_col

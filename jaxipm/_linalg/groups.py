@@ -33,7 +33,11 @@ def take(a: Array, indices: np.ndarray) -> Array:
 def scatter(combine: Callable[..., Array], a: Array, indices: np.ndarray, values: Array) -> Array:
     """`a` with `values` at `indices`, which are in range, by one of `lax`'s scatters."""
     rows = lax.ScatterDimensionNumbers(tuple(range(1, a.ndim)), (0,), (0,))
-    return combine(a, _column(indices), values, rows, mode="promise_in_bounds")
+    hints = {  # With them an accelerator needs no sort and no atomic operations.
+        "indices_are_sorted": bool((np.diff(indices) >= 0).all()),
+        "unique_indices": bool(np.diff(np.sort(indices)).all()),
+    }
+    return combine(a, _column(indices), values, rows, mode="promise_in_bounds", **hints)
 
 
 def _column(indices: np.ndarray) -> np.ndarray:

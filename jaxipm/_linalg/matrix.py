@@ -39,7 +39,12 @@ class DenseMatrix:
     def fold(self, term: Term, x: Array, reducer: Reducer = add, neutral: float = 0.0) -> Array:
         """For each row `i`, reduce `term(A[i, j], x[j])` over `j`. A zero must give `neutral`."""
         terms = term(self.values, x[:, None] if self.flipped else x[None])
-        return lax.reduce(terms, terms.dtype.type(neutral), reducer, (0 if self.flipped else 1,))
+        return DenseMatrix(terms, self.flipped).reduce(reducer, neutral)
+
+    def reduce(self, reducer: Reducer = add, neutral: float = 0.0) -> Array:
+        """Reduce the entries of each row."""
+        axis = 0 if self.flipped else 1
+        return lax.reduce(self.values, self.values.dtype.type(neutral), reducer, (axis,))
 
     def map(self, entry: Entry, rows: Array, cols: Array) -> "DenseMatrix":
         """The matrix of `entry(rows[i], A[i, j], cols[j])`. A zero must stay zero."""
@@ -86,6 +91,10 @@ class SparseMatrix:
         groups, cols = _rows_of(self.pattern)
         terms = jax.tree.map(lambda a, j: term(a, take(x, j)), self.by_row, cols)
         return groups.reduce(terms, reducer, neutral)
+
+    def reduce(self, reducer: Reducer = add, neutral: float = 0.0) -> Array:
+        """Reduce the entries of each row."""
+        return _rows_of(self.pattern)[0].reduce(self.by_row, reducer, neutral)
 
     def map(self, entry: Entry, rows: Array, cols: Array) -> "SparseMatrix":
         """The matrix of `entry(rows[i], A[i, j], cols[j])`. A zero must stay zero."""
