@@ -10,6 +10,10 @@ from jaxipm._types.problem import QP
 from jaxipm._types.sparse import Sparse
 
 
+class NotConvexError(ValueError):
+    """The objective curves the wrong way."""
+
+
 def require_convex(qp: QP) -> None:
     """Data that is not finite passes, and gets its status from the solve."""
     P = jax.device_get(qp.P)
@@ -24,7 +28,7 @@ def require_convex(qp: QP) -> None:
     raised = INDEFINITE * (size + LEAST_DIAGONAL[values.dtype.name] * size.max())
     if abs(P).max() > 0 and not _is_positive_definite(P + sp.diags_array(raised)):
         kind, shape = ("negative", "concave") if qp.maximize else ("positive", "convex")
-        raise ValueError(f"P is not {kind} semidefinite, so the objective is not {shape}")
+        raise NotConvexError(f"P is not {kind} semidefinite, so the objective is not {shape}")
 
 
 def _is_positive_definite(M: np.ndarray | sp.sparray) -> bool:

@@ -128,10 +128,10 @@ class Canonical:
         m = self.program.constr_size
         tensor, rows, cols = _entries(self._tensor(self.program.A), m)
         b = _placed(tensor[cols == n], rows[cols == n], m)
-        A = -tensor[cols < n], rows[cols < n], cols[cols < n]
+        entries = -tensor[cols < n], rows[cols < n], cols[cols < n]
         self.source, self.factor = np.zeros(m, int), np.ones(m)
-        is_row = self._add_bounds(*A, b)
-        self._add_rows(*A, b, is_row)
+        is_row = self._add_bounds(*entries, b)
+        self._add_rows(*entries, b, is_row)
 
     def _add_bounds(
         self, A: sp.csr_array, rows: np.ndarray, cols: np.ndarray, b: sp.csr_array

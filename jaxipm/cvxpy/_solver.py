@@ -14,7 +14,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from jaxipm._linprog.accuracy import solve_finely
 from jaxipm._linprog.padding import as_scipy
-from jaxipm._solve.convexity import require_convex
+from jaxipm._solve.convexity import NotConvexError
 from jaxipm._types.problem import LP, QP, Problem
 from jaxipm._types.solution import Solution, Status
 
@@ -89,7 +89,7 @@ class JAXIPM(ConicSolver):
         # Whoever changes the options wants to see their effect, which a warm start would hide.
         last, last_options = cache.get(self.name(), (None, None))
         start = last if warm_start and options == last_options else None
-        solution = solve_finely(_convex(_as_lp(data)), verbose=verbose, start=start, **options)
+        solution = _solve(_as_lp(data), verbose=verbose, start=start, **options)
         if solution.success:
             cache[self.name()] = solution, options
         return solution, time.perf_counter() - began
@@ -122,15 +122,13 @@ class JAXIPM(ConicSolver):
         return failure
 
 
-def _convex(problem: Problem) -> Problem:
+def _solve(problem: Any, **keywords: Any) -> Solution:
     """CVXPY counts a matrix with slightly negative eigenvalues as semidefinite, so raise them."""
-    if not isinstance(problem, QP):
-        return problem
-    for shift in 0, 10 * settings.EIGVAL_TOL:
-        shifted = problem.replace(P=as_scipy(problem.P) + shift * sp.eye_array(len(problem.c)))
-        with contextlib.suppress(ValueError):
-            require_convex(shifted)
-            return shifted if shift else problem
+    with contextlib.suppress(NotConvexError):
+        return solve_finely(problem, **keywords)
+    P = as_scipy(problem.P) + 10 * settings.EIGVAL_TOL * sp.eye_array(len(problem.c))
+    with contextlib.suppress(NotConvexError):
+        return solve_finely(problem.replace(P=P), **keywords)
     raise SolverError("the quadratic objective is not convex")
 
 
