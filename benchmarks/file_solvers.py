@@ -62,6 +62,18 @@ def highs_with(path: Path, solver: str) -> Any:
     return h
 
 
+def highs_knock_outs(h: Any, lp: jaxipm.LP, columns: np.ndarray) -> np.ndarray:
+    """The optimum with each of these columns held at zero, or infinity if that is infeasible."""
+    optima = []
+    for j in columns:
+        h.changeColBounds(j, 0, 0)
+        h.run()
+        found = {"Optimal": h.getObjectiveValue(), "Infeasible": np.inf}
+        optima.append(found.get(h.modelStatusToString(h.getModelStatus()), np.nan))
+        h.changeColBounds(j, lp.lb[j], lp.ub[j])
+    return np.array(optima)
+
+
 def highs(path: Path, solver: str = "ipm") -> tuple[Call, Result]:
     h = highs_with(path, solver)
     h.run()

@@ -3,7 +3,6 @@
 import functools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,22 +45,14 @@ def _our_knock_outs(path: Path) -> tuple[Call, Result]:
 def _highs_knock_outs(path: Path) -> tuple[Call, Result]:
     """The simplex method, from the basis of the knock-out before."""
     lp = jaxipm.read_mps(path).lp
-
-    def part(h: Any, reactions: np.ndarray) -> list[float]:
-        optima = []
-        for j in reactions:
-            h.changeColBounds(j, 0, 0)
-            h.run()
-            found = {"Optimal": h.getObjectiveValue(), "Infeasible": np.inf}
-            optima.append(found.get(h.modelStatusToString(h.getModelStatus()), np.nan))
-            h.changeColBounds(j, lp.lb[j], lp.ub[j])
-        return optima
-
     solvers = [file_solvers.highs_with(path, "simplex") for _ in range(THREADS)]
+
+    def part(k: int) -> np.ndarray:
+        return file_solvers.highs_knock_outs(solvers[k], lp, np.split(_reactions(lp), THREADS)[k])
 
     def call() -> np.ndarray:
         with ThreadPoolExecutor(THREADS) as pool:
-            return np.concatenate(list(pool.map(part, solvers, np.split(_reactions(lp), THREADS))))
+            return np.concatenate(list(pool.map(part, range(THREADS))))
 
     return call, {"members": KNOCK_OUTS, "optima": call()}
 

@@ -51,14 +51,8 @@ def test_every_lethal_knock_out_stops_growth(data):
     """Growth needs some cofactors at a rate of 2e-6, so losing one is lethal by a hair."""
     path = data / "models" / "iJO1366.mps.gz"
     lp, highs = read_mps(path).lp, file_solvers.highs_with(path, "simplex")
-    lethal = []
-    for j in range(len(lp.c)):
-        highs.changeColBounds(j, 0, 0)
-        highs.run()
-        optimal = highs.modelStatusToString(highs.getModelStatus()) == "Optimal"
-        if optimal and abs(highs.getObjectiveValue()) < 1e-9:
-            lethal.append(j)
-        highs.changeColBounds(j, lp.lb[j], lp.ub[j])
+    optima = file_solvers.highs_knock_outs(highs, lp, np.arange(len(lp.c)))
+    lethal = np.flatnonzero(abs(optima) < 1e-9)
     assert len(lethal) > 250
 
     def knocked_out(kept):
