@@ -46,13 +46,12 @@ def _highs_knock_outs(path: Path) -> tuple[Call, Result]:
     """The simplex method, from the basis of the knock-out before."""
     lp = jaxipm.read_mps(path).lp
     solvers = [file_solvers.highs_with(path, "simplex") for _ in range(THREADS)]
-
-    def part(k: int) -> np.ndarray:
-        return file_solvers.highs_knock_outs(solvers[k], lp, np.split(_reactions(lp), THREADS)[k])
+    parts = np.split(_reactions(lp), THREADS)
 
     def call() -> np.ndarray:
         with ThreadPoolExecutor(THREADS) as pool:
-            return np.concatenate(list(pool.map(part, range(THREADS))))
+            optima = pool.map(file_solvers.highs_knock_outs, solvers, [lp] * THREADS, parts)
+            return np.concatenate(list(optima))
 
     return call, {"members": KNOCK_OUTS, "optima": call()}
 

@@ -86,7 +86,8 @@ def native(function: Callable[..., Any], *args: ArrayLike) -> Array:
     """Compile `function`, loops and all, into one kernel, so that no step is dispatched.
 
     XLA aborts if such a kernel has an unused parameter, so `function` must read every argument,
-    and the barrier keeps XLA from moving constant ones inside.
+    and the barrier keeps XLA from moving constant ones inside. A `function` at the top level of a
+    module is traced once for each shape, and a closure on every call.
     """
     result = jax.jit(function)(*lax.optimization_barrier(args))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
