@@ -32,7 +32,8 @@ UNKNOWN_BATCH = 1024  # What an exported program takes a symbolic batch size for
 LARGEST_FOLDED = 10_000
 # Programs of eager calls. Each takes 400 to 1,400 of the 65,530 memory mappings that Linux allows.
 MOST_KEPT = 32
-WITHOUT_FLOAT64 = "tpu", "METAL"  # Platforms.
+# Plug-ins choose their own names, and Apple's GPU alone has several, so the others are not listed.
+WITH_FLOAT64 = "cpu", "gpu", "cuda", "rocm", "oneapi", "sycl"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,12 +48,12 @@ class Mode:
     batching: str
     precision: str | None
 
-    def whole(self, platform: str) -> bool:
-        return platform != "cpu" if self.batching == "auto" else self.batching == "whole"
+    def whole(self, *platforms: str) -> bool:
+        return "cpu" not in platforms if self.batching == "auto" else self.batching == "whole"
 
-    def working(self, platform: str) -> str | None:
+    def working(self, *platforms: str) -> str | None:
         """The dtype to compute in, or `None` for the data's."""
-        return self.precision or (None if platform in WITHOUT_FLOAT64 else "float64")
+        return self.precision or ("float64" if set(platforms) <= set(WITH_FLOAT64) else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,18 +182,30 @@ def _batch(
     return outputs, [0] * len(outputs)
 
 
-def _lower(ctx: Any, *args: Any, kernel: Kernel, platform: str = "", **params: Any) -> Any:
-    platform = platform or next(p for p in ctx.module_context.platforms if p not in ("cpu", "tpu"))
-    whole, dtype = kernel.mode.whole(platform), kernel.mode.working(platform)
+def _lower(ctx: Any, *args: Any, kernel: Kernel, **params: Any) -> Any:
+    platforms = ctx.platforms or ctx.module_context.platforms
+    whole, dtype = kernel.mode.whole(*platforms), kernel.mode.working(*platforms)
     local = functools.partial(_in_blocks, kernel=kernel, dtype=dtype, **params)
     marker, *leaves = ctx.avals_in
     double = jax.enable_x64(True) if dtype == "float64" else contextlib.nullcontext()
     with fusion.accelerator(whole), context.own_settings(leaves), double:
         fewest = _fewest_to_split(kernel, params["tree"], marker, leaves)
-        # Symbolic sizes must have the default integer type, which may just have changed.
-        kind = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
-        sizes = [stablehlo.convert(kind, size) for size in ctx.dim_var_values]
-        return sharding.lower(local, fewest, ctx.replace(dim_var_values=sizes), *args)
+        return sharding.lower(local, fewest, _with_default_integers(ctx), *args)
+
+
+def _with_default_integers(ctx: Any) -> Any:
+    """Give an export's symbolic sizes the default integer type, which may just have changed.
+
+    Every function that JAX lowers takes these sizes, but its caches do not note their type. So
+    nothing that was lowered for the caller may serve here, nor the other way round.
+    """
+    kind = ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jnp.result_type(int)))
+    if all(size.type == kind for size in ctx.dim_var_values):
+        return ctx
+    return ctx.replace(
+        dim_var_values=[stablehlo.convert(kind, size) for size in ctx.dim_var_values],
+        module_context=ctx.module_context.replace(lowering_cache={}, cached_primitive_lowerings={}),
+    )
 
 
 _members_p = Primitive("jaxipm")
@@ -219,5 +232,6 @@ def _evaluate(*args: Array, **params: Any) -> Any:
 
 batching.primitive_batchers[_members_p] = _batch
 mlir.register_lowering(_members_p, _lower)
-for _platform in "cpu", "tpu":  # A program for several platforms has a version for each of these.
-    mlir.register_lowering(_members_p, functools.partial(_lower, platform=_platform), _platform)
+# A program for several platforms has a version for each of these, and one for all others.
+for _platform in "cpu", "cuda", "rocm":
+    mlir.register_lowering(_members_p, _lower, _platform)

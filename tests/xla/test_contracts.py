@@ -85,3 +85,18 @@ def test_export_with_a_symbolic_batch_and_serialize():
         solution, lp = restored.call(np.tile(COSTS, (copies, 1)))
         assert isinstance(solution, jaxipm.Solution) and lp.A_eq.shape == (1, 3)
         np.testing.assert_allclose(solution.fun, np.tile([1.25, 2.5], copies), 1e-4)
+
+
+@pytest.mark.slow
+def test_export_a_gradient_with_a_symbolic_batch_and_x64_off(float32):
+    """The caller and the solver share `where` and broadcasts, but not the type of the size."""
+
+    def total(costs):
+        return jax.vmap(lambda c: solve(simplex(c)).x)(jnp.where(costs > 0, costs, 0)).mean(0)[0]
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 3"), np.float32)
+    exported = jax.export.export(jax.jit(jax.value_and_grad(total)))(shape)
+    assert [str(aval) for aval in exported.out_avals] == ["float32[]", "float32[batch,3]"]
+    value, slope = exported.call(COSTS)
+    assert value == pytest.approx(0.375, 1e-4)
+    np.testing.assert_allclose(slope, 0, atol=1e-4)
