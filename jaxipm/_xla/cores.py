@@ -77,7 +77,7 @@ def use_all_cores(count: int | None = None) -> None:
 def _extended_flags() -> Iterator[None]:
     """`XLA_FLAGS` is put back afterwards, so that child processes do not inherit ours."""
     before = os.environ.get("XLA_FLAGS")
-    os.environ["XLA_FLAGS"] = f"{FLAGS} {before or ''}".strip()
+    os.environ["XLA_FLAGS"] = f"{FLAGS} {_flags_in(before or '')}"
     try:
         yield
     finally:
@@ -85,6 +85,17 @@ def _extended_flags() -> Iterator[None]:
             del os.environ["XLA_FLAGS"]
         else:
             os.environ["XLA_FLAGS"] = before
+
+
+def _flags_in(setting: str) -> str:
+    """XLA takes a value of `XLA_FLAGS` for the name of a file, unless it starts with a dash."""
+    if setting.lstrip(" \t\r\n")[:1] in ("", "-"):
+        return setting
+    try:
+        return os.fsdecode(Path(setting).read_bytes())
+    except OSError as error:
+        error.add_note("XLA_FLAGS does not start with a dash, so it must name a file of flags.")
+        raise
 
 
 def mesh() -> Mesh | None:

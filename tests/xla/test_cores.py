@@ -1,5 +1,6 @@
 """`use_all_cores` changes a whole process, so each test has its own."""
 
+import os
 import subprocess
 import sys
 
@@ -79,6 +80,30 @@ def test_too_late_says_where_to_call_it():
     program = "import jax, jaxipm; jax.numpy.ones(1); jaxipm.use_all_cores(3)"
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert ended.returncode and "right after the imports" in ended.stderr
+
+
+def test_flags_in_a_file_hold_beside_ours(tmp_path):
+    flags, dump = tmp_path / "my flags", tmp_path / "my dump"
+    flags.write_text(f"\n--xla_disable_hlo_passes=algsimp\n--xla_dump_to='{dump}'\n")
+    program = "import jax, jaxipm; jaxipm.use_all_cores(2); jax.jit(jax.numpy.tanh)(1.0)"
+    environment = os.environ | {"XLA_FLAGS": str(flags)}
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    (options,) = (path.read_text() for path in dump.glob("*tanh.debug_options"))
+    assert "algsimp" in options and "cpu-parallel-task-assigner" in options
+
+
+@pytest.mark.parametrize("setting", ["", " ", "\n\t--xla_dump_to=a", "-x"])
+def test_flags_that_name_no_file(setting, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", setting)
+    with cores._extended_flags():
+        assert os.environ["XLA_FLAGS"].split() == cores.FLAGS.split() + setting.split()
+    assert os.environ["XLA_FLAGS"] == setting
+
+
+def test_a_missing_file_of_flags_is_named(tmp_path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "absent"))
+    with pytest.raises(FileNotFoundError, match="(?s)absent.*XLA_FLAGS"), cores._extended_flags():
+        pass
 
 
 @pytest.mark.parametrize("count", [0, -1, 1.5, True, "2"])
