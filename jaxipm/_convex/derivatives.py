@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxipm._convex.linalg import factor
 from jaxipm._convex.path import select
 from jaxipm._convex.problem import Point, Problem
-from jaxipm._xla.context import entry
+from jaxipm._xla.context import rule
 
 
 def attach(
@@ -36,7 +36,7 @@ def _solution(problem: Problem, point: Point, kept: Array, ridge: Array) -> tupl
     return point, problem(point.x)[0]
 
 
-@entry
+@rule
 @jax.default_matmul_precision("highest")
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, _, kept, ridge = primals

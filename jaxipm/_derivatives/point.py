@@ -14,7 +14,7 @@ from jaxipm._core.job import Outcome, Unknowns, has_point
 from jaxipm._derivatives.cones import Curvature, Flat
 from jaxipm._derivatives.products import cleaned, columns, curved, filled, finite, is_zero, rows
 from jaxipm._types.problem import Problem, quadratic
-from jaxipm._xla.context import entry
+from jaxipm._xla.context import rule
 
 # Takes the arrays of a `Linearization`, and gives `dx` and `dy`.
 LinearSolve = Callable[..., tuple[Array, Array]]
@@ -86,9 +86,12 @@ def _solved(
         image = cones.right_hand_side(sense * curved(lp, dx) + columns(lp, dy), rows(lp, dx))
         return jnp.where(free, diagonal * v + image + cones.coupled(n, v), 0)
 
+    # Under `shard_map`, JAX cannot compute with shared data inside `invert`.
+    P = jax.tree.map(lambda a: sense * a, quadratic(lp))
+
     def invert(_: Any, v: Array) -> Array:
         held = (jnp.where(keep, a, jnp.inf) for a in (D, R))
-        P, vertex = jax.tree.map(lambda a: sense * a, quadratic(lp)), None
+        vertex = None
         if outcome.active is not None and P is None and cones.blocks is None:
             vertex = k.rigid
         system = lp.A_eq, lp.A_ub, P, *held, *jnp.split(v, split)
@@ -108,7 +111,7 @@ def attach(
 
 
 @functools.partial(attach.defjvp, symbolic_zeros=True)
-@entry
+@rule
 def _attach_jvp(
     solve: LinearSolve, cone: Cone, primals: Any, tangents: Any
 ) -> tuple[Unknowns, Unknowns]:

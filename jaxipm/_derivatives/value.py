@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxipm._core.job import Unknowns, has_point
 from jaxipm._derivatives.products import cleaned, curved, filled, finite, is_zero, times
 from jaxipm._types.problem import Problem, quadratic
-from jaxipm._xla.context import entry
+from jaxipm._xla.context import rule
 
 
 @jax.jit
@@ -28,7 +28,7 @@ def optimal_value(lp: Problem, u: Unknowns, status: Array, fun: Array) -> Array:
 
 
 @functools.partial(optimal_value.defjvp, symbolic_zeros=True)
-@entry
+@rule
 def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (_, u, status, _), d = primals, tangents[0]
     terms = [(d.c, u.x), (d.b_ub, u.y_ub), (d.b_eq, u.y_eq), (d.lb, u.z_lb), (d.ub, u.z_ub)]

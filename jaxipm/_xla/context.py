@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxipm._xla import empty, fusion
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -43,12 +45,22 @@ def _own_mesh(arrays: Any) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(meshes[0])
 
 
-def entry(function: Callable[P, T]) -> Callable[P, T]:
-    """For a function that users or JAX call: run it under our settings and its arguments' mesh."""
+def entry(function: Callable[P, T], wrap: Callable[..., Any] = jax.jit) -> Callable[P, T]:
+    """For a function that users or JAX call: run it under our settings and its arguments' mesh.
+
+    It also gives a caller's `shard_map` no empty operands. `wrap` is for `empty.made_inside`.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         with own_settings((args, kwargs)), _own_mesh((args, kwargs)):
+            if jax.sharding.get_abstract_mesh().manual_axes and not fusion.in_solver():
+                return empty.made_inside(lambda: function(*args, **kwargs), wrap)
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def rule(function: Callable[P, T]) -> Callable[P, T]:
+    """`entry` for a JVP rule. Under a checkpoint, the backward pass makes its own empty arrays."""
+    return entry(function, functools.partial(jax.checkpoint, prevent_cse=False))

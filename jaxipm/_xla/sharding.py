@@ -4,6 +4,7 @@ Left to itself, XLA's partitioner would make all devices agree in every iteratio
 on. So the solver is lowered under `shard_map`, and each device runs its own loop on its members.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
-from jaxipm._xla import cores
+from jaxipm._xla import cores, empty
 
 Local = Callable[[tuple[int, ...], Sequence[Array]], list[Array]]
 
@@ -110,8 +111,9 @@ def lower(local: Local, fewest: int, ctx: Any, *args: Any) -> Any:
     large = not jax.export.is_symbolic_dim(size) and size >= LARGE
     once = large and math.prod(parts) == 1 and free == {cores.AXIS} and cores.devices_wait()
 
-    def run_once(*arrays: Array) -> list[Array]:
-        return _on_first_core(lambda: run(*arrays), ctx.avals_out)
+    def on_device(*arrays: Array) -> list[Array]:
+        solve = functools.partial(empty.made_inside, lambda: run(*arrays))
+        return _on_first_core(solve, ctx.avals_out) if once else solve()
 
     def spec(aval: Any) -> PartitionSpec:
         pairs = zip(split, aval.shape, strict=False)
@@ -129,7 +131,7 @@ def lower(local: Local, fewest: int, ctx: Any, *args: Any) -> Any:
         specs = tuple(map(spec, plain))
         with jax.sharding.use_abstract_mesh(mesh):
             results = jax.shard_map(
-                run_once if once else run,
+                on_device,
                 mesh=mesh,
                 in_specs=specs,
                 out_specs=specs[0],

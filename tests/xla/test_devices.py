@@ -10,12 +10,14 @@ import re
 import jax
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.extend.mlir import ir
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from oracle import assert_trees_close, check_each
 from problems import infeasible, regular, stacked
 
 from benchmarks import workloads
-from jaxipm import LP, barrier_minimize, methods, solve, stepping
+from jaxipm import LP, QP, barrier_minimize, methods, solve, stepping
+from jaxipm._xla import empty
 
 COLLECTIVES = r"\b(all-reduce|all-gather|all-to-all|reduce-scatter|collective-\w+)(?:-start)?\("
 
@@ -138,6 +140,55 @@ def test_solve_and_gradient_lower_for_accelerators(batch, options, platform, flo
     assert products or "A_eq" in batch.shared  # The sparse back end may need none.
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     assert ("f64>" in program) == (platform == "cuda" and "precision" not in options)
+
+
+def exported_projection(*platforms):
+    function = jax.jit(jax.grad(lambda p: solve(QP(np.ones(3, "f"), -p)).x[0]))
+    return jax.export.export(function, platforms=platforms)(np.ones(3, "f")).mlir_module()
+
+
+def test_only_platforms_known_to_have_float64_get_it(float32):
+    assert "f64>" not in exported_projection("mps", "METAL", "metal", "mlx", "tpu")
+
+
+def test_each_platform_of_one_program_has_its_own_precision(float32):
+    roots = set(re.findall(r"stablehlo.r?sqrt .*(f32|f64)>", exported_projection("cuda", "mps")))
+    assert roots == {"f32", "f64"}
+
+
+@pytest.mark.parametrize("how", ["auto", "gradient inside", "gradient outside"])
+def test_no_shard_map_reads_an_empty_array(how, monkeypatch):
+    """The smoke test compiles such programs with the JAX that would crash."""
+    monkeypatch.setattr(empty, "CRASHES", True)
+    mesh, spec = AbstractMesh((2,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
+
+    def project(points):
+        return jax.vmap(lambda p: solve(QP(np.ones(3), -p)).x)(points)
+
+    def shared_out(function):
+        return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec)
+
+    def gradient(function):
+        return jax.grad(lambda points: function(points).sum())
+
+    function = {
+        "auto": gradient(project),
+        "gradient inside": shared_out(gradient(project)),
+        "gradient outside": gradient(shared_out(project)),
+    }[how]
+    points = jax.ShapeDtypeStruct((4, 3), np.float64, sharding=NamedSharding(mesh, spec))
+    program = jax.jit(function).trace(points).lower(lowering_platforms=("cpu",))
+    shapes = []
+
+    def visit(operation):
+        if operation.name == "sdy.manual_computation":
+            shapes.extend(
+                a.type.shape for a in operation.regions[0].blocks[0].arguments if any(a.uses)
+            )
+        return ir.WalkResult.ADVANCE
+
+    program.compiler_ir().operation.walk(visit)
+    assert [2, 3] in shapes and not any(0 in shape for shape in shapes)
 
 
 def test_a_shared_dense_matrix_is_not_copied_for_every_member():
