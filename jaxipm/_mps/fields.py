@@ -8,10 +8,12 @@ from jaxipm._types.problem import NO_LIMIT
 
 # No valid line has as many words, so the rest of a longer one need not be split.
 _MOST_WORDS = 7
+# Python takes up to 16 bytes for each letter that it capitalizes, and a word may fill the file.
+_LONGEST_KEYWORD = 100
 
 # Fortran writes the exponent of a double with D, and one of three digits with no letter.
-_FORTRAN_DOUBLE = re.compile(r"([-+]?(?:\d+(?:\.\d*)?|\.\d+))[dD]([-+]?\d+)")
-_FORTRAN_WIDE = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")
+_FORTRAN_DOUBLE = re.compile(r"([-+]?(?:\d++(?:\.\d*+)?|\.\d++))[dD]([-+]?\d++)")
+_FORTRAN_WIDE = re.compile(r"([-+]?\d*+\.\d++)([-+]\d{3})")
 
 # The six fields of fixed format start in columns 2, 5, 15, 25, 40 and 50. A number may overflow
 # its field if it ends the line. Columns 73 to 80 of a punched card hold its sequence number.
@@ -41,6 +43,11 @@ def fixed_fields(line: str) -> list[str]:
 def fixed_name(line: str) -> str:
     """The name on a section's own line, if it fills no more than field 3. A remark may follow."""
     return line[14:22].strip() if line[13:14] == " " and not line[22:23].strip() else ""
+
+
+def keyword(word: str) -> str:
+    """A word in capitals, to compare with the format's own."""
+    return word[:_LONGEST_KEYWORD].upper()
 
 
 def number(word: str) -> float:

@@ -1,10 +1,10 @@
 """The walk through a file: comments, section headers, and which format the data is in."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from jaxipm._mps.error import MPSError, quote
-from jaxipm._mps.fields import fixed_fields, fixed_name, free_fields
+from jaxipm._mps.fields import fixed_fields, fixed_name, free_fields, keyword
 from jaxipm._mps.tables import Tables
 
 _READERS: dict[str, Callable[[Tables, list[str]], None]] = {
@@ -37,14 +37,26 @@ _SINGLE_VALUED = ("OBJSENSE", "OBJNAME")
 _PREAMBLE = ("", "NAME", *_SINGLE_VALUED)
 
 # Unless asked for an OBJSENSE section, PuLP records a maximization only in this comment.
-_PULP_MAXIMIZE = re.compile(r"\*SENSE: *MAX", re.IGNORECASE)
+_PULP_MAXIMIZE = re.compile(r"^\*SENSE: *MAX", re.IGNORECASE | re.MULTILINE)
 # Under that comment PuLP 4 negates the costs and earlier versions do not. Only their numbers tell
 # them apart: PuLP 4 writes an exponent as e0 or e-1, and the others as e+00 or e-01.
 _PULP_4_NUMBER = re.compile(r"\.\d{12}e(?:\d|-\d\b)", re.IGNORECASE)
 
-_GLPK_HEADER = re.compile(r"\* Format: +(Fixed|Free) MPS")
+_GLPK_HEADER = re.compile(r"^\* Format: +(Fixed|Free) MPS[^\S\n]*$", re.MULTILINE)
 
-_LINE = re.compile(r"[^\n]*\n|[^\n]+")
+# These find the next line that means something, so that the others take no step in Python.
+# A comment starts with a star in the first column, or with a star that is a word of its own.
+_STATEMENT = re.compile(r"^(?!\*)[^\S\n]*+(?!\*(?!\S))\S.*", re.MULTILINE)
+# After ENDATA only a header counts, other than the two that enclose a second part.
+_LATE_HEADER = re.compile(
+    r"^[^\S\n]*+(?=\S{3})(?:"
+    + "|".join(
+        header + (r"(?!\S).*" if header in _WITH_ARGUMENT else r"[^\S\n]*+$")
+        for header in (*_READERS, *_REFUSED)
+    )
+    + ")",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def parse(text: str, relax: bool) -> Tables:
@@ -73,20 +85,36 @@ class _Walk:
 
     def through(self, text: str) -> Tables:
         tables = self.tables
-        for tables.line, match in enumerate(_LINE.finditer(text), start=1):
+        for tables.line, match in self._statements(text):
+            if not self.section:
+                self._read_opening_comments(text, match.start())
             try:
                 self._read(match[0].rstrip())
             except MPSError as error:
-                cut = not match[0].endswith("\n") and self.section not in ("", "ENDATA")
+                cut = match.end() == len(text) and self.section not in ("", "ENDATA")
                 reason = error.reason + "; the file ends here, so it may be truncated" * cut
                 raise MPSError(reason, tables.line) from None
-        if not self.section:
-            raise MPSError("the file holds no MPS section", tables.line or None)
         if self.section != "ENDATA":
-            raise MPSError("the file ends without ENDATA, so it may be truncated", tables.line)
+            last = text.count("\n", 0, -1) + 1 if text else None
+            if not self.section:
+                raise MPSError("the file holds no MPS section", last)
+            raise MPSError("the file ends without ENDATA, so it may be truncated", last)
         if self.sense_comment and "OBJSENSE" not in self.seen:
             self._maximize_by_comment(negated=bool(_PULP_4_NUMBER.search(text)))
         return tables
+
+    def _statements(self, text: str) -> Iterator[tuple[int, re.Match[str]]]:
+        """The lines to read, with their numbers."""
+        number, end = 1, 0
+        while match := (_LATE_HEADER if self.section == "ENDATA" else _STATEMENT).search(text, end):
+            number += text.count("\n", end, match.start())
+            end = match.end()
+            yield number, match
+
+    def _read_opening_comments(self, text: str, end: int) -> None:
+        if sense := _PULP_MAXIMIZE.search(text, 0, end):
+            self.sense_comment = text.count("\n", 0, sense.start()) + 1
+        self.tables.by_glpk = bool(_GLPK_HEADER.search(text, 0, end))
 
     def _maximize_by_comment(self, negated: bool) -> None:
         self.tables.maximize, self.tables.negated = True, negated
@@ -100,13 +128,8 @@ class _Walk:
 
     def _read(self, line: str) -> None:
         words = free_fields(line)
-        if not words or line[0] == "*" or words[0] == "*":
-            if not self.section and _PULP_MAXIMIZE.match(line.lstrip()):
-                self.sense_comment = self.tables.line
-            if not self.section and _GLPK_HEADER.fullmatch(line):
-                self.tables.by_glpk = True
-        elif words[0].upper() in _HEADERS and self._is_header(line, words):
-            self._begin(words[0].upper(), line, words[1:])
+        if keyword(words[0]) in _HEADERS and self._is_header(line, words):
+            self._begin(keyword(words[0]), line, words[1:])
         elif self.section in _SINGLE_VALUED:
             self._read_value(words)
         elif self.section in _PREAMBLE:
@@ -132,7 +155,7 @@ class _Walk:
         """Headers may be indented and data need not be, and a column or set may be named `RHS`."""
         if len(words) == 1:
             return True
-        if words[0].upper() not in _WITH_ARGUMENT:
+        if keyword(words[0]) not in _WITH_ARGUMENT:
             return False
         names_row = len(words) > 2 and words[1] in self.tables.rows
         return self.section in _PREAMBLE or not (line[0].isspace() or names_row)
@@ -141,8 +164,6 @@ class _Walk:
         if section in _REFUSED:
             raise MPSError(f"section {section} ({_REFUSED[section]}) is not part of an LP or a QP")
         if self.section == "ENDATA":  # Some writers put quadratic terms in a second part.
-            if section in ("NAME", "ENDATA"):
-                return
             if section not in ("QUADOBJ", "QSECTION", "QMATRIX"):
                 raise MPSError(f"section {section} comes after ENDATA")
             self.seen.remove("ENDATA")

@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Iterator
 
 from jaxipm._mps.error import MPSError, quote
-from jaxipm._mps.fields import number
+from jaxipm._mps.fields import keyword, number
 
 _SENSES = {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
 _SENSES |= {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
@@ -69,9 +69,9 @@ class Tables:
     def read_sense(self, fields: list[str]) -> None:
         """`MAX` or `MIN`."""
         sense = " ".join(fields)
-        if sense.upper() not in _SENSES:
+        if keyword(sense) not in _SENSES:
             raise MPSError(f"the objective's sense must be MAX or MIN, not {quote(sense)}")
-        self.maximize = _SENSES[sense.upper()]
+        self.maximize = _SENSES[keyword(sense)]
 
     def read_objective(self, fields: list[str]) -> None:
         """`row`."""
@@ -81,7 +81,7 @@ class Tables:
         """`type row`."""
         if len(fields) != 2:
             raise _expected("a row's type and name", fields)
-        kind, name = fields[0].upper(), fields[1]
+        kind, name = keyword(fields[0]), fields[1]
         if kind not in ("N", "E", "L", "G"):
             raise MPSError(f"a row's type must be N, E, L or G, not {quote(fields[0])}")
         if name in self.rows:
@@ -116,7 +116,7 @@ class Tables:
 
     def read_bound(self, fields: list[str]) -> None:
         """`type [set] column [value]`."""
-        kind, rest = fields[0].upper(), fields[1:]
+        kind, rest = keyword(fields[0]), fields[1:]
         if kind not in _BOUNDS:
             raise MPSError(f"unknown type of bound {quote(fields[0])}")
         needs_value = any(rule is _VALUE for rule in _BOUNDS[kind])
@@ -226,7 +226,7 @@ class Tables:
 
 
 def _bare(word: str) -> str:
-    return word.strip("'\"").upper()
+    return keyword(word.strip("'\""))
 
 
 def _expected(what: str, fields: list[str]) -> MPSError:

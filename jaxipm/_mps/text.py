@@ -86,4 +86,4 @@ def _western(data: bytearray) -> str:
     separates nothing.
     """
     table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-    return data.decode("latin-1").translate(table.replace("\xa0", "\ufffd"))
+    return codecs.charmap_decode(data, "strict", table.replace("\xa0", "\ufffd"))[0]

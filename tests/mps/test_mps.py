@@ -1,11 +1,13 @@
 """The reader on small files whose meaning is known: sections, dialects and faults."""
 
 import bz2
+import contextlib
 import gzip
 import lzma
 import pickle
 import random
 import re
+import sys
 import tracemalloc
 import types
 import warnings
@@ -372,6 +374,51 @@ def test_size_limit_stops_the_unpacking(read):
         with pytest.raises(jaxipm.MPSError, match="limit"):
             read(gigabyte, max_bytes=2**21)
         assert tracemalloc.get_traced_memory()[1] < 2**24
+    finally:
+        tracemalloc.stop()
+
+
+def python_calls(function):
+    events, before = [], sys.getprofile()
+    sys.setprofile(lambda frame, event, _: events.append(event))
+    try:
+        function()
+    finally:
+        sys.setprofile(before)
+    return len(events)
+
+
+IDLE = ["\n", "\r", "\r\n", " \t\n", "\u3000\x0c\n", "*\n", "*ROWS\n", " * a remark\n"]
+
+
+@pytest.mark.parametrize(
+    "place, line",
+    [
+        *((place, line) for place in ("NAME", "RANGES", " ROWS") for line in IDLE),
+        ("NAME", "* Format: Free MPS\n"),
+        *((" ROWS", line) for line in ("x\n", "NAME\n", "NAME a\n", "endata\n", "RHS a\n")),
+    ],
+)
+def test_lines_without_meaning_take_no_step_but_are_counted(read, place, line):
+    def refuse(count):
+        with pytest.raises(jaxipm.MPSError, match="ROWS comes after ENDATA") as caught:
+            read(edit(place, line * count + place, CLEAN + " ROWS"))
+        assert caught.value.line == CLEAN.count("\n") + count + 1
+
+    refuse(1)
+    assert python_calls(lambda: refuse(5000)) < python_calls(lambda: refuse(1)) + 100
+
+
+@pytest.mark.parametrize(
+    "old, new", [("X2 ", "{} "), (" L ", " {} "), ("FR", "{}"), ("ROWS", "OBJSENSE {}\nROWS")]
+)
+def test_a_long_word_takes_a_few_times_its_size(read, old, new):
+    content = edit(old, new.format("\xe9" * 2**21), FREE).encode("latin-1")
+    tracemalloc.start()
+    try:
+        with contextlib.suppress(jaxipm.MPSError):
+            read(content, encoding="latin-1")
+        assert tracemalloc.get_traced_memory()[1] < 8 * len(content)
     finally:
         tracemalloc.stop()
 
