@@ -226,6 +226,17 @@ def test_blackbox(sense):
     assert_allclose(gradient, sense * (moved - x) / 4, atol=1e-6)
 
 
+def test_blackbox_keeps_the_members_of_a_summed_batch_apart():
+    """Only the step of the second member changes which good is the cheapest."""
+
+    def first(c):
+        return blackbox(jaxipm.LP(c, A_eq=[[1, 1]], b_eq=[1]), step=2.0).x[0]
+
+    costs = np.array([[1.0, 4.0], [1.0, 2.0]])
+    slopes = jax.jit(jax.grad(lambda costs: jax.vmap(first)(costs).sum()))(costs)
+    np.testing.assert_allclose(slopes, [[0, 0], [-0.5, 0.5]], atol=1e-6)
+
+
 @pytest.mark.slow
 def test_a_failed_member_of_a_sampled_or_black_box_layer_has_no_gradient():
     p, g = boxed(1)

@@ -62,11 +62,16 @@ def blackbox(lp: LP, *, step: ArrayLike, **options: Any) -> Decision:
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _zero(backward: Any, c: Array, saved: Any) -> Array:
-    """Zeros, whose gradient with respect to `c` is `backward(saved, g)`."""
-    return jnp.zeros_like(c)
+    """Zeros, whose gradient with respect to `c` is `backward(saved, g)`.
+
+    They depend on `success`, so that each member of a batch has its own. If the members shared
+    them, `g` would be the sum over the batch.
+    """
+    _, _, _, success, _ = saved
+    return jnp.where(success, jnp.zeros_like(c), 0)
 
 
 _zero.defvjp(
-    lambda backward, c, saved: (jnp.zeros_like(c), saved),
+    lambda backward, c, saved: (_zero(backward, c, saved), saved),
     lambda backward, saved, g: backward(saved, g),
 )
