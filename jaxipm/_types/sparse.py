@@ -129,9 +129,7 @@ class Sparse:
         """The product with a vector of shape `(n,)`."""
         if np.shape(x) != self.shape[1:]:
             raise ValueError(f"cannot multiply shapes {self.shape} and {np.shape(x)}")
-        return jax.ops.segment_sum(
-            self.values * jnp.asarray(x)[self.cols], self.rows, self.shape[0]
-        )
+        return jax.ops.segment_sum(self.values * as_array(x)[self.cols], self.rows, self.shape[0])
 
 
 exportable(
@@ -158,6 +156,15 @@ def is_sparse(matrix: Any) -> bool:
     return isinstance(matrix, Sparse) or is_bcoo(matrix) or scipy.sparse.issparse(matrix)
 
 
+def as_array(value: Any) -> Array:
+    """`jnp.asarray`, but integers become floats where JAX would wrap them to 32 bits."""
+    if jax.enable_x64.value:
+        return jnp.asarray(value)
+    leaves = (a if hasattr(a, "dtype") else np.asarray(a) for a in jax.tree.leaves(value))
+    kinds = {a.dtype.kind for a in leaves}
+    return jnp.asarray(value, float if kinds - {"b"} and kinds <= set("biu") else None)
+
+
 def as_numbers(value: Any) -> Any:
     """Lists and integer arrays as floats, and NumPy subclasses as plain arrays.
 
@@ -165,7 +172,7 @@ def as_numbers(value: Any) -> Any:
     """
     if isinstance(value, list | tuple | range):
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-            return jnp.asarray(value)
+            return as_array(value)
         value = np.array(value)
     elif hasattr(value, "__array__") and not isinstance(value, Array):
         value = np.asarray(value)

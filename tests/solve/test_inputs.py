@@ -315,3 +315,11 @@ def test_a_stall_in_float32_suggests_float64(float32):
     stalled = dataclasses.replace(solve(lp), status=np.int32(4))
     with pytest.raises(jaxipm.SolveError, match="try float64"):
         stalled.raise_for_status()
+
+
+def test_integers_beyond_32_bits_do_not_wrap(float32):
+    large = np.int64(5 * 10**9)
+    assert LP([large]).c == 5e9
+    assert Sparse([2.0], [0], [0], (1, 1)) @ np.array([large]) == 1e10
+    beside_a_traced_one = jax.jit(lambda count: LP([count, large]).c)(3)
+    assert beside_a_traced_one.tolist() == [3, 5e9]
