@@ -100,10 +100,13 @@ def test_imports_run_one_way():
     assert not [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)]
 
 
+PLAIN = {"jaxipm.cvxpy._affine", "jaxipm.cvxpy._terms"}  # These need only arrays.
+
+
 @pytest.mark.parametrize(
     ("library", "users"),
     [
-        ("cvxpy", {f"jaxipm.cvxpy{part}" for part in ("", "._canonical", "._layer", "._solver")}),
+        ("cvxpy", {module for module in SOURCES if module.startswith("jaxipm.cvxpy")} - PLAIN),
         ("matplotlib", {"jaxipm.plot", "jaxipm._cli.picture"}),
     ],
 )

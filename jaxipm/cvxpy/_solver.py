@@ -5,17 +5,17 @@ import time
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from cvxpy import SOC, ExpCone, SolverError, settings
 from cvxpy.reductions import solution as cvxpy_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from jaxipm._linprog.accuracy import solve_finely
-from jaxipm._linprog.padding import as_scipy
 from jaxipm._solve.convexity import NotConvexError
 from jaxipm._types.problem import LP, QP, Conic, Problem
 from jaxipm._types.solution import Solution, Status
+from jaxipm.cvxpy._convexity import semidefinite
+from jaxipm.cvxpy._survey import INTEGERS, may_freeze, misread, unsupported
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -48,6 +48,7 @@ class JAXIPM(ConicSolver):
     BOUNDED_VARIABLES = True
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone]
     EXP_CONE_ORDER: Any = [0, 1, 2]
+    _may_keep_programs = True
 
     def __eq__(self, other: object) -> bool:
         """All instances are alike, so CVXPY keeps a problem's cached program for a new one."""
@@ -71,6 +72,25 @@ class JAXIPM(ConicSolver):
         """The entry that `problem.solve(bibtex=True)` prints."""
         return "@misc{jaxipm, title = {jaxipm: an interior-point solver in pure JAX}}"
 
+    def can_solve(self, problem_form: Any) -> bool:
+        """Raises with the cause. The cones are judged in `apply`, when all of them are known."""
+        model = problem_form._problem
+        if cause := misread(model):
+            raise SolverError(cause)
+        self._may_keep_programs &= not may_freeze(model)
+        return True
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The data of CVXPY's parametrized program, for the parameters' present values."""
+        if cause := INTEGERS if problem.is_mixed_integer() else unsupported(problem.constraints):
+            raise SolverError(cause)
+        data, inverse_data = super().apply(problem)
+        if problem.lb_tensor is not None:
+            _restore_bounds(data, problem)
+        if not self._may_keep_programs:  # Without it CVXPY reduces the model for each solve.
+            del data[settings.PARAM_PROB]
+        return data, inverse_data
+
     def solve_via_data(
         self,
         data: dict[str, Any],
@@ -86,11 +106,13 @@ class JAXIPM(ConicSolver):
         began = time.perf_counter()
         cache = {} if solver_cache is None else solver_cache
         # Whoever changes the options wants to see their effect, which a warm start would hide.
-        last, last_options = cache.get(self.name(), (None, None))
-        start = last if warm_start and options == last_options else None
-        solution = _solve(_from_data(data), verbose=verbose, start=start, **options)
+        # The sizes can change too, as a cone's does with the rank of a parameter.
+        setting = options, len(data[settings.C]), vars(data[self.DIMS])
+        last, last_setting = cache.get(self.name(), (None, None))
+        start = last if warm_start and setting == last_setting else None
+        solution = _solve(data, verbose=verbose, start=start, **options)
         if solution.success:
-            cache[self.name()] = solution, options
+            cache[self.name()] = solution, setting
         return solution, time.perf_counter() - began
 
     def invert(self, solution: tuple[Solution, float], inverse_data: Any) -> Any:
@@ -121,13 +143,23 @@ class JAXIPM(ConicSolver):
         return failure
 
 
-def _solve(problem: Any, **keywords: Any) -> Solution:
-    """CVXPY counts a matrix with slightly negative eigenvalues as semidefinite, so raise them."""
+def _restore_bounds(data: dict[str, Any], program: Any) -> None:
+    """Once any bound is an expression, CVXPY reads a variable's sign in place of its bound."""
+    for variable in program.variables:
+        start = program.var_id_to_col[variable.id]
+        sides = (settings.LOWER_BOUNDS, np.maximum), (settings.UPPER_BOUNDS, np.minimum)
+        for (side, tighter), bound in zip(sides, variable.bounds or (), strict=False):
+            value = np.broadcast_to(getattr(bound, "value", bound), variable.shape)
+            own = data[side][start : start + variable.size]
+            tighter(own, value.ravel("F"), out=own)
+
+
+def _solve(data: dict[str, Any], **keywords: Any) -> Solution:
     with contextlib.suppress(NotConvexError):
-        return solve_finely(problem, **keywords)
-    P = as_scipy(problem.P) + 10 * settings.EIGVAL_TOL * sp.eye_array(len(problem.c))
+        return solve_finely(_from_data(data), **keywords)
     with contextlib.suppress(NotConvexError):
-        return solve_finely(problem.replace(P=P), **keywords)
+        data = data | {settings.P: semidefinite(data[settings.P])}
+        return solve_finely(_from_data(data), **keywords)
     raise SolverError("the quadratic objective is not convex")
 
 

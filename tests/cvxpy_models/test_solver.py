@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -192,3 +193,45 @@ def test_a_quadratic_objective_agrees_with_clarabel(sense):
         for solver in (JAXIPM(), cp.CLARABEL)
     )
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_barely_negative_eigenvalue_curves_no_direction():
+    x = cp.Variable(2)
+    form = cp.quad_form(x, np.diag([1e-4, -5e-11]))
+    assert cp.Problem(cp.Minimize(form - x[1])).solve(solver=JAXIPM()) == -np.inf
+    cp.Problem(cp.Minimize(form - 1e-3 * x[1]), [x[1] <= 1e7]).solve(solver=JAXIPM())
+    assert x.value[1] == pytest.approx(1e7)
+
+
+def test_a_variable_keeps_its_sign_and_its_bounds():
+    low = cp.Parameter()
+    x, y = cp.Variable(nonneg=True, bounds=[low, 5]), cp.Variable(nonpos=True, bounds=[-9, -2])
+    problem = cp.Problem(cp.Minimize(x - y))
+    for low.value, best in (3, 5), (1, 3), (-1, 2):
+        assert problem.solve(solver=JAXIPM()) == pytest.approx(best)
+
+
+def test_a_matrix_that_becomes_a_cone_follows_its_parameter():
+    x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+
+    def rows(problem):
+        return problem.get_problem_data(JAXIPM())[0]["A"].toarray()
+
+    objective = cp.Minimize(cp.maximum(cp.quad_form(x, Q), 1))
+    problem, Q.value = cp.Problem(objective), np.eye(2)
+    first, Q.value = rows(problem), np.diag([1.0, 4.0])
+    assert (rows(problem) != first).any()
+    np.testing.assert_array_equal(rows(problem), rows(cp.Problem(objective)))
+
+
+def test_only_a_solution_of_the_same_shape_is_a_start(monkeypatch):
+    x, Q, starts, cache = cp.Variable(2), cp.Parameter((2, 2), PSD=True), [], {}
+    monkeypatch.setattr(
+        "jaxipm.cvxpy._solver.solve_finely",
+        lambda _, start, **options: starts.append(start) or SimpleNamespace(success=True),
+    )
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.quad_form(x, Q) <= 1, x <= 1])
+    for Q.value in np.diag([1.0, 0.0]), np.eye(2), 2 * np.eye(2):
+        data, _, _ = problem.get_problem_data(JAXIPM(), ignore_dpp=True)
+        JAXIPM().solve_via_data(data, True, False, None, cache)
+    assert [start is not None for start in starts] == [False, False, True]

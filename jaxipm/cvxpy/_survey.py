@@ -1,0 +1,80 @@
+"""What a model holds that CVXPY's own checks overlook, and the causes for refusing one."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import PSD, Equality, Inequality, PowCone3D, PowConeND
+
+SUPPORTED = Equality, cp.Zero, Inequality, cp.NonNeg, cp.SOC, cp.ExpCone
+INTEGERS = "the model has integer or boolean variables, or a FiniteSet: relax them"
+_CONES: dict[type, str] = {
+    PSD: "a semidefinite cone, as for an eigenvalue, log_det or a PSD variable",
+    PowCone3D: "a power cone, as for a power with approx=False",
+    PowConeND: "a power cone, as for geo_mean with approx=False",
+}
+
+
+def nodes(model: cp.Problem) -> Iterator[Any]:
+    """Each expression and constraint once, also those that are no argument of their owner."""
+    seen, waiting = {}, [model.objective, *model.constraints]
+    while waiting:
+        node = waiting.pop()
+        if id(node) in seen:
+            continue
+        seen[id(node)] = node
+        if isinstance(node, cp.Problem):  # That of a `partial_optimize`.
+            waiting += [node.objective, *node.constraints]
+            continue
+        yield node
+        waiting += node.args
+        if isinstance(node, cp.perspective):
+            waiting.append(node.f)
+        if isinstance(node, PowCone3D):
+            waiting.append(node.alpha)
+
+
+def parameters_of(model: cp.Problem) -> list[cp.Parameter]:
+    """All of them. CVXPY lists none from a support function, a perspective or a cone's exponent."""
+    met = (node for node in nodes(model) if isinstance(node, cp.Parameter))
+    return list({p.id: p for p in (*model.parameters(), *met)}.values())
+
+
+def may_freeze(model: cp.Problem) -> bool:
+    """Whether CVXPY may build a parameter's present value into the program that it keeps."""
+    return len(parameters_of(model)) > len(model.parameters()) or any(
+        isinstance(node, QuadForm | cp.FiniteSet) and node.args[1].parameters()
+        for node in nodes(model)
+    )
+
+
+def unsupported(constraints: Iterable[Any]) -> str:
+    """Why one of these constraints cannot be solved, or nothing."""
+    for constraint in constraints:
+        if not isinstance(constraint, SUPPORTED):
+            other = f"a constraint of the kind {type(constraint).__name__}"
+            return f"the model needs {_CONES.get(type(constraint), other)}, which jaxipm lacks"
+    return ""
+
+
+def misread(model: cp.Problem) -> str:
+    """Why CVXPY would hand a solver another model than this one, or nothing."""
+    stated = {type(constraint) for constraint in model.constraints}
+    sets: dict[str, Any] = {}
+    for node in nodes(model):
+        if isinstance(node, SuppFuncAtom):
+            first = sets.setdefault(str(node.args[0]), node._parent)
+            if first is not node._parent:
+                return "CVXPY takes two support functions of one argument for the same: use Layer"
+        if isinstance(node, cp.perspective):
+            return "CVXPY reduces a perspective only for its own solvers: use Layer, or a cone"
+        if isinstance(node, cp.transforms.indicator) and not all(c.is_dcp() for c in node.args):
+            return f"{node} holds a constraint that is not convex by CVXPY's rules (DCP)"
+        if isinstance(node, cp.Constraint) and type(node) not in {*stated, *SUPPORTED, *_CONES}:
+            return (
+                f"CVXPY drops a {type(node).__name__} inside an indicator or a partial_optimize: "
+                "make it one of the problem's constraints"
+            )
+    return ""
