@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,14 +17,17 @@ from jax.typing import ArrayLike
 
 from jaxipm._solve.call import solve
 from jaxipm._solve.inputs import is_traced
+from jaxipm._types.problem import NO_LIMIT
 from jaxipm._types.solution import Solution, SolveError, Status
+from jaxipm._types.sparse import as_array
 from jaxipm._xla.context import entry
 from jaxipm.cvxpy._canonical import Canonical
+from jaxipm.cvxpy._survey import parameters_of
 
 _OPTIONS = [*inspect.signature(solve).parameters][1:]
 _PACKAGE = str(Path(__file__).parents[1])
 ROUNDING = 1e-8  # How far a float64 parameter of size 1 may be on the wrong side of zero.
-_WITHOUT_EFFECT = "solver", "warm_start"  # Arguments of cvxpylayers.
+_WITHOUT_EFFECT = "solver", "warm_start", "canon_backend"  # Arguments of cvxpylayers.
 
 
 class LayerSolution(NamedTuple):
@@ -90,14 +94,14 @@ class Layer:
     ) -> None:
         if not isinstance(problem, cp.Problem):
             raise TypeError(f"problem must be a cvxpy.Problem, got {type(problem).__name__}")
-        canon_backend = options.pop("canon_backend", None)
         self._options = _checked_options(options)
-        self._parameters = _leaves("parameters", parameters, {p.id for p in problem.parameters()})
-        given = [p.id for p in self._parameters]
-        if wrong := [p.name() for p in problem.parameters() if given.count(p.id) != 1]:
+        needed = parameters_of(problem)
+        self._parameters = _leaves("parameters", parameters, {p.id for p in needed})
+        given = Counter(p.id for p in self._parameters)
+        if wrong := [p.name() for p in needed if given[p.id] != 1]:
             raise ValueError(f"parameters lacks or repeats {', '.join(wrong)}")
 
-        self._canonical = Canonical(problem, self._parameters, gp, canon_backend)
+        self._canonical = Canonical(problem, self._parameters, gp)
         self._gp = gp
         self._sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._rows = [self._canonical.constraint_index(c) for c in problem.constraints]
@@ -175,7 +179,7 @@ class Layer:
         for value, p in zip(values, self._parameters, strict=True):
             if value is None:
                 raise TypeError(f"{p.name()} must hold real numbers, got None")
-        arrays, batches = [jnp.asarray(value) for value in values], {}
+        arrays, batches = [as_array(value) for value in values], {}
         for a, p in zip(arrays, self._parameters, strict=True):
             if jnp.iscomplexobj(a):
                 raise TypeError(f"{p.name()} must hold real numbers, got {a.dtype}")
@@ -203,15 +207,19 @@ def _signed(parameter: cp.Parameter, value: Array) -> Array:
     """`value` with 0 for entries of the wrong sign, which keep their derivatives."""
     if not (parameter.is_nonneg() or parameter.is_nonpos()):
         return value
-    wrong = value < 0 if parameter.is_nonneg() else value > 0
-    return value - lax.stop_gradient(jnp.where(wrong, value, 0))
+    return value - lax.stop_gradient(jnp.where(_has_wrong_sign(parameter, value), value, 0))
+
+
+def _has_wrong_sign(parameter: cp.Parameter, value: Array) -> Array:
+    return parameter.is_nonneg() & (value < 0) | parameter.is_nonpos() & (value > 0)
 
 
 def _has_its_sign(parameter: cp.Parameter, value: Array) -> Array:
     """CVXPY's reduction is valid only for values with the declared sign, up to their rounding."""
     rounding = max(ROUNDING, 4 * float(jnp.finfo(value.dtype).eps))
-    allowed = rounding * (1 + jnp.abs(value).max(initial=0))
-    return ~(jnp.abs(_signed(parameter, value) - value) > allowed).any()
+    size = jnp.abs(value)
+    allowed = rounding * (1 + size.max(initial=0, where=size < NO_LIMIT))
+    return ~(_has_wrong_sign(parameter, value) & (size > allowed)).any()
 
 
 def _warn_caller(message: str) -> None:
@@ -225,9 +233,10 @@ def _warn_caller(message: str) -> None:
 def _is_flawed(parameter: cp.Parameter, value: Any, gp: bool) -> bool:
     if is_traced(value):
         return False
-    if gp and parameter.is_pos() and not (np.asarray(value) > 0).all():
+    value = as_array(value) * 1.0
+    if gp and parameter.is_pos() and not (value > 0).all():
         return True
-    return not (np.isfinite(value).all() and _has_its_sign(parameter, jnp.asarray(value) * 1.0))
+    return not (jnp.isfinite(value).all() and _has_its_sign(parameter, value))
 
 
 def _leaves(name: str, leaves: Any, known: set[int]) -> list[Any]:

@@ -260,3 +260,35 @@ def test_solver_by_position_and_a_warning_at_the_callers_line():
     with pytest.warns(match="solver_args") as called:
         jax.eval_shape(lambda: layer(1.0, solver_args={"eps": 1}))
     assert built[0].filename == called[0].filename == __file__
+
+
+def test_infinite_and_huge_values(float32):
+    x, cap, u = cp.Variable(2), cp.Parameter(2, nonneg=True), cp.Parameter(2)
+    rows = [x <= cap, x <= u, x <= u + u[1], x <= 8e9]
+    layer = Layer(cp.Problem(cp.Maximize(cp.sum(x)), rows), [cap, u], [x])
+    inf, invalid = np.inf, jaxipm.Status.INVALID_DATA
+    caps, us, expected, statuses = zip(
+        ([5, inf], [inf, 1], [5, 1], 0),
+        ([5, 6], [inf, inf], [5, 6], 0),
+        ([inf, -5], [1, 1], [0, 0], invalid),
+        ([1e30, -5], [1, 1], [0, 0], invalid),
+        ([-inf, 5], [1, 1], [0, 0], invalid),
+        ([5, 5], [np.nan, 1], [0, 0], invalid),
+        ([5, 5], [1, -inf], [0, 0], invalid),
+        strict=True,
+    )
+    found = layer.solve(np.array(caps), np.array(us))
+    assert found.status.tolist() == list(statuses)
+    assert_allclose(found.variables[0], expected, atol=1e-4)
+    billions = np.tile([3 * 10**9, 5 * 10**9], (len(caps), 1))
+    assert_allclose(layer(billions, (2 * billions).tolist())[0], billions, 1e-5)
+
+
+def test_the_duals_of_repeated_empty_and_complex_constraints():
+    x, y, a = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
+    cap = x <= a
+    rows = [cap, cap, y[:0] >= 0, 1j * x[0] == x[1]]
+    layer = Layer(cp.Problem(cp.Maximize(cp.sum(x)), rows), [a], [y])
+    found = jax.eval_shape(layer.solve, np.ones(2))
+    assert found.variables[0].shape == (2,) and found.solution.y_ub.shape == (0,)
+    assert [dual.shape for dual in found.duals[:3]] == [(2,), (2,), (0,)] and found.duals[3] == ()
