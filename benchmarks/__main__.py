@@ -11,6 +11,7 @@ from benchmarks.options import Options
 from benchmarks.peers import PEERS
 from benchmarks.sections import (
     accelerator,
+    building,
     cblib,
     cones,
     first,
@@ -46,6 +47,7 @@ SECTIONS = {
         float32,
         warm,
         growth,
+        building,
         accelerator,
         sweep,
         trust,
