@@ -185,6 +185,16 @@ class Homogeneous:
         falls = self.scaling.falls(ds, dz).map(jnp.maximum, Sides(-v.t, -jnp.minimum(kappa, v.t)))
         return Step(ds, dz, kappa, TO_BOUNDARY / falls.map(jnp.maximum, TO_BOUNDARY))
 
+    def length_of_least_mu(self, v: Direction, step: Step) -> Array:
+        """Where `μ` would begin to rise again, or `inf`. By equations 5 and 6, `q` is its slope."""
+        scaling, products = self.scaling, step.s * step.z
+        products = self.form.cone.linear(scaling.paired(products), products)
+        slope, curvature = reduced(Total(scaling.paired(v.rhs.pairs)), Total(products))
+        slope += self.kappa * v.rhs.kappa
+        curvature += self.kappa * v.t * step.kappa
+        turns = (slope < 0) & (curvature > 0) & ~self.centring
+        return jnp.where(turns, -slope / (2 * curvature), jnp.inf)
+
     def moved(self, v: Direction, step: Step, lengths: Sides, failed: Array) -> State:
         """The state after steps of these lengths, with each side divided by its own new `τ`."""
         tau = 1 + lengths * v.t

@@ -1,6 +1,11 @@
 """Mehrotra's predictor-corrector method (1992), with Gondzio's centrality correctors (1996).
 
 It runs on the homogeneous self-dual model, whose Newton system is in `_homogeneous.py`.
+
+Mehrotra's corrector assumes that the whole affine step can be taken. Where little of it can, the
+corrector is far too large, and the steps can go round in a cycle. So it has the safeguard of
+Salahi, Peng and Terlaky (2005). Their proof is for LPs, whose `μ` is linear along a direction. A
+QP's is a parabola, and our steps stop at its lowest point.
 """
 
 import dataclasses
@@ -19,6 +24,7 @@ from jaxipm._xla.lanes import select, together
 from jaxipm._xla.loops import while_any
 from jaxipm.methods._homogeneous import Direction, Homogeneous, RightHandSide
 
+SHORT_AFFINE = 0.1  # Below this affine length, the second-order terms are multiplied by it.
 CORRECTORS_FROM = 150  # Below this order a factorization costs too little to be worth saving.
 LONG_ENOUGH = 0.9  # A step this long needs no corrector.
 
@@ -79,9 +85,10 @@ class PredictorCorrector(Method):
 
         # The combined direction aims at σ μ, less the second-order terms Δs Δz and Δτ Δκ.
         eta = jnp.where(system.centring, 1, 1 - sigma)
-        kappa = target / system.kappa - 1 - affine.t * predicted.kappa
-        target, eta, kappa = together((target, eta, kappa))
-        second_order = scaling.second_order(predicted.s, predicted.z)
+        weight = jnp.where(1 - most < SHORT_AFFINE, 1 - most, 1)
+        kappa = target / system.kappa - 1 - weight * affine.t * predicted.kappa
+        target, eta, weight, kappa = together((target, eta, weight, kappa))
+        second_order = weight * scaling.second_order(predicted.s, predicted.z)
         pairs = form.masked(scaling.centre(target) - scaling.unit - second_order)
         combined = system.solve(RightHandSide(eta, pairs, kappa), balanced=form.objective.P is None)
 
@@ -94,6 +101,8 @@ class PredictorCorrector(Method):
         # cone `s` and `z` turn together, so one of them must not run ahead.
         step = system.step_along(direction)
         common = jnp.minimum(step.lengths.primal, step.lengths.dual)
+        if form.objective.P is not None:
+            common = jnp.minimum(common, system.length_of_least_mu(direction, step))
         tied = (state.diverging & (system.kappa > 1)) | form.objective.is_curved
         lengths = Sides(common, common)
         lengths = lengths if form.plan.curved else select(tied, lengths, step.lengths)
