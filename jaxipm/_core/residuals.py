@@ -14,7 +14,7 @@ from jaxipm._core.vectors import Pairs, Point, Residual, Sides, spread
 from jaxipm._linalg.matrix import magnitudes
 from jaxipm._types.solution import Residuals
 from jaxipm._xla.lanes import stack
-from jaxipm._xla.reductions import Largest, reduced, total
+from jaxipm._xla.reductions import Largest, Total, reduced
 
 ROUNDINGS = 10  # A sum is known to about this many roundings of its terms.
 OF_TERMS = 1e-3  # An equation's size gains this fraction of its terms, at the least,
@@ -49,7 +49,11 @@ def measure_with_rounding(form: Form, state: State) -> Residuals:
     most = form.weights.map(jnp.ones_like).by_side(sides.map(jnp.minimum, MOST_WIDENED))
     added = (max(rounding, OF_TERMS) * terms(form, p)).map(jnp.minimum, most)
     size = form.unit + form.objective.size(state.objective)
-    size += rounding * total(form.objective.value_terms(p.x))
+    primal, dual = reduced(
+        Total(form.objective.value_terms(p.x)), Total(jnp.abs(form.b * p.y), abs(form.h * p.z))
+    )
+    # Duals can run off along their face, so theirs count once, and only up to a limit.
+    size += rounding * primal + jnp.minimum(rounding / ROUNDINGS * dual, OF_OBJECTIVE * size)
     return _relative(form, state, 1 / (1 / form.weights + added), size)
 
 

@@ -52,7 +52,9 @@ from jaxipm._kkt.interface import Pair
 from jaxipm._xla.lanes import together
 from jaxipm._xla.reductions import Total, reduced
 
-TO_BOUNDARY = 0.9995  # The fraction of the way to the boundary that a step takes.
+# The fraction of the way to the boundary that a very short step takes, and a full one, as in SDPT3.
+# An iterate that comes nearer to the boundary than its progress warrants can jam there.
+TO_BOUNDARY, TO_CURVED_BOUNDARY = (0.99, 0.9995), (0.9, 0.99)
 # The primal and dual regularization of `Newton`, as fractions of μ. They bound the system's
 # condition, so fewer digits need larger ones. Larger still, they slow a diverging iterate down.
 REGULARIZATION = {"float64": (1e-3, 1e-5), "float32": (1e-1, 5e-3)}
@@ -64,8 +66,8 @@ LEAST_FLOOR = {"float64": 1e-9, "float32": 2e-4}
 # variables near a bound, which are tiny, and a row with both kinds would lose the latter.
 RISE, SINK = 50.0, 5.0
 # Both would spoil a certificate's last digits, so beyond this κ they fall, at most by this factor.
-# With cones `x` drifts while the duals diverge, and the primal one leaves that drift in them.
-FADE_FROM, MOST_FADED, MOST_FADED_WITH_CONES = 1e4, 1e-2, 1e-6
+# One side drifts while the other diverges, and its proximal term leaves that drift in the residual.
+FADE_FROM, MOST_FADED = 1e4, 1e-6
 # On the central path μ does not vanish, so both are this fraction, or they would slow the end.
 CENTRAL = {"float64": 1e-7, "float32": 1e-3}
 LEAST_PRODUCT = 0.3  # As a fraction of the goal. Steps toward the goal jam on a smaller product.
@@ -118,8 +120,7 @@ class Homogeneous:
 
         mu = jnp.maximum((state.gap + self.kappa) / (form.pairs + 1), self.goal)
         dtype = mu.dtype.name
-        least = MOST_FADED_WITH_CONES if form.plan.curved else MOST_FADED
-        fade = jnp.clip(FADE_FROM / self.kappa, least, 1)
+        fade = jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
         primal, dual = (
             mu * jnp.where(self.centring, CENTRAL[dtype], fade * fraction)
             for fraction in REGULARIZATION[dtype]
@@ -183,7 +184,9 @@ class Homogeneous:
         dz = v.rhs.pairs - ds  # Equation 5.
         kappa = jnp.where(self.centring, 0, v.rhs.kappa - v.t)  # Equation 6.
         falls = self.scaling.falls(ds, dz).map(jnp.maximum, Sides(-v.t, -jnp.minimum(kappa, v.t)))
-        return Step(ds, dz, kappa, TO_BOUNDARY / falls.map(jnp.maximum, TO_BOUNDARY))
+        short, full = TO_CURVED_BOUNDARY if self.form.plan.curved else TO_BOUNDARY
+        fraction = short + (full - short) / falls.map(jnp.maximum, 1)
+        return Step(ds, dz, kappa, fraction / falls.map(jnp.maximum, fraction))
 
     def length_of_least_mu(self, v: Direction, step: Step) -> Array:
         """Where `μ` would begin to rise again, or `inf`. By equations 5 and 6, `q` is its slope."""

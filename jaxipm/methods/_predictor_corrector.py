@@ -24,7 +24,7 @@ from jaxipm._xla.lanes import select, together
 from jaxipm._xla.loops import while_any
 from jaxipm.methods._homogeneous import Direction, Homogeneous, RightHandSide
 
-SHORT_AFFINE = 0.1  # Below this affine length, the second-order terms are multiplied by it.
+SHORT_AFFINE, SAFE_SIGMA = 0.1, 0.1  # Below the first affine length, σ is at least the second.
 CORRECTORS_FROM = 150  # Below this order a factorization costs too little to be worth saving.
 LONG_ENOUGH = 0.9  # A step this long needs no corrector.
 
@@ -81,11 +81,15 @@ class PredictorCorrector(Method):
         left = 1 - predicted.lengths
         most = jnp.maximum(left.primal, left.dual)
         sigma = most**2 if form.plan.curved else left.primal * left.dual * most
+
+        # The safeguard. After a short affine step, centre more and trust its second order less.
+        short = 1 - most < SHORT_AFFINE
+        sigma = jnp.where(short, jnp.maximum(sigma, SAFE_SIGMA), sigma)
+        weight = jnp.where(short, 1 - most, 1)
         target = jnp.maximum(sigma * system.mu, system.goal)
 
         # The combined direction aims at σ μ, less the second-order terms Δs Δz and Δτ Δκ.
         eta = jnp.where(system.centring, 1, 1 - sigma)
-        weight = jnp.where(1 - most < SHORT_AFFINE, 1 - most, 1)
         kappa = target / system.kappa - 1 - weight * affine.t * predicted.kappa
         target, eta, weight, kappa = together((target, eta, weight, kappa))
         second_order = weight * scaling.second_order(predicted.s, predicted.z)

@@ -19,10 +19,6 @@ from jaxipm._types.sparse import Pattern
 from jaxipm._xla.lanes import stack
 from jaxipm._xla.reductions import Largest, larger, reduced
 
-# The fraction of the way to the boundary that a very short step takes, and a full one, as in SDPT3.
-# An iterate that comes nearer to a curved boundary than its progress warrants can jam there.
-SHORT_STEP, FULL_STEP = 0.9, 0.99
-
 
 @dataclasses.dataclass(frozen=True)
 class Product(Orthant):
@@ -158,8 +154,7 @@ class ProductScaling(OrthantScaling):
     def falls(self, ds: Pairs, dz: Pairs) -> Sides:
         curved = self._each(lambda W, ds, dz: W.falls(ds, dz), ds, dz)
         linear = (-d.entries[: -self.cone.rows] for d in (ds, dz))
-        falls = Sides(*reduced(*map(Largest, linear, curved)))
-        return falls / (SHORT_STEP + (FULL_STEP - SHORT_STEP) / falls.map(jnp.maximum, 1))
+        return Sides(*reduced(*map(Largest, linear, curved)))
 
     def paired(self, q: Pairs) -> Pairs:
         return self.cone.linear(super().paired(q), self.unit * q)
