@@ -1,8 +1,9 @@
 """The primal-dual Newton system of a `Form`, and its reduction to the KKT system."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,16 @@ OF_RESIDUAL = 0.01
 OF_TOLERANCE = 0.1
 
 T = TypeVar("T")
+
+
+class Guess(NamedTuple):
+    """A `solution` of the KKT system, and the right-hand side that it solves."""
+
+    solution: Pair
+    image: Pair
+
+    def times(self, factor: Array) -> "Guess":
+        return jax.tree.map(lambda a: factor * a, self)
 
 
 class Newton:
@@ -63,8 +74,8 @@ class Newton:
             off = jnp.where(form.tight.rows, delta(form.weights.slack.rows, point.z.rows), PINNED)
         D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + curvature)
         R = stack(delta(form.weights.equal, point.y), jnp.where(form.on.rows, self.scaling.H, off))
-        system = self.scaling.blocks.system(form.A, D, R + form.elasticity, form.objective.P)
-        self._kkt = form.plan.layout.kkt.factor(*system)
+        self._system = self.scaling.blocks.system(form.A, D, R + form.elasticity, form.objective.P)
+        self._kkt = form.plan.layout.kkt.factor(*self._system)
 
     def _reduced(self, r: Residual, q: Pairs) -> Pair:
         """The right-hand side of the KKT system."""
@@ -76,6 +87,25 @@ class Newton:
     def solve(self, r: Residual, q: Pairs) -> Pair:
         """`dx` and the rows' multipliers, for the residual `r` and the right-hand side `q`."""
         return self._kkt.solve(*self._reduced(r, q))
+
+    def large_part(self, level: Array, which: Array) -> Guess:
+        """The point's entries with squares above `level`. Members not in `which` get zeros."""
+        p, (A, D, R, P) = self.point, self._system
+        point = self.scaling.blocks.point(p.x, stack(p.y, p.z.rows))
+
+        def part(_: Guess) -> Guess:
+            x, y = (jnp.where(which & (a * a > level), a, 0) for a in point)
+            coupled = 0.0 if P is None else P.off_diagonal(x)
+            return Guess((x, y), (D * x + coupled + A.T @ y, A @ x - R * y))
+
+        zeros = jax.tree.map(jnp.zeros_like, Guess(point, point))
+        return if_any(which, part, zeros, self.form.lanes, cheap=True)
+
+    def solve_from(self, guess: Guess, r: Residual, q: Pairs) -> Pair:
+        """`solve`, with errors in proportion to what the `guess` misses."""
+        (f, g), (top, bottom) = self._reduced(r, q), guess.image
+        dx, dy = self._kkt.solve(f - top, g - bottom)
+        return guess.solution[0] + dx, guess.solution[1] + dy
 
     def scaled_ds(self, solution: Pair, r: Residual, q: Pairs) -> Pairs:
         """The change of the slacks, which were eliminated."""

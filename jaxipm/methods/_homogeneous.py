@@ -34,6 +34,10 @@ A quadratic objective adds `P x` to the first equation of the model and `xᵀP x
 (Andersen and Ye, 1999; Goulart and Chen, 2024). Both scale with the point, so `Δ = t p + d` and
 equation 7 hold as they stand, with `P` in `r.dual` and in the matrix of `Newton`.
 
+Without an optimum, `τ` vanishes. Then `t` nears `-η`, `d` nears `η` times the point's large entries,
+and a certificate needs all digits of the rest. So such a member takes those as a guess, with
+`t₀ = -η`, and solves only for what they miss: `d₀` is then for `t = t₀`, and `d = d₀ + (t - t₀) u`.
+
 A member that seeks the central path at some `μ` has `Δτ = Δκ = 0`. What remains is the Newton
 system of the problem itself.
 """
@@ -67,7 +71,7 @@ LEAST_FLOOR = {"float64": 1e-9, "float32": 2e-4}
 RISE, SINK = 50.0, 5.0
 # Both would spoil a certificate's last digits, so beyond this κ they fall, at most by this factor.
 # One side drifts while the other diverges, and its proximal term leaves that drift in the residual.
-FADE_FROM, MOST_FADED = 1e4, 1e-6
+FADE_FROM, MOST_FADED = 1e4, 1e-8
 # On the central path μ does not vanish, so both are this fraction, or they would slow the end.
 CENTRAL = {"float64": 1e-7, "float32": 1e-3}
 LEAST_PRODUCT = 0.3  # As a fraction of the goal. Steps toward the goal jam on a smaller product.
@@ -105,6 +109,7 @@ class Homogeneous:
     Attributes:
         goal: The `μ` at which each member stops.
         centring: Whether that is positive.
+        vanishing: Whether `τ` is vanishing.
     """
 
     def __init__(self, form: Form, state: State) -> None:
@@ -132,14 +137,16 @@ class Homogeneous:
         self.newton = Newton(form, state.point, *regularization)
         self.scaling = self.newton.scaling
 
+        self.vanishing = (self.kappa > FADE_FROM) & state.diverging & ~self.centring
+        self.large = self.newton.large_part(self.mu, self.vanishing & form.live)
         self.u = self.newton.solve(self.r, -2 * self.scaling.unit)
         u = self.newton.direction(self.u, self.r, -2 * self.scaling.unit)
         # Only rounding can make `s·z - r·u` negative.
         self.pivot = self.kappa + jnp.maximum(state.gap - self.r.dot(u), 0)
 
-    def _of_d(self, v: Direction) -> tuple[Residual, Pairs]:
-        """The right-hand side for which `Newton` gives the direction's `d`."""
-        return (v.rhs.eta + v.t) * self.r, v.rhs.pairs - 2 * v.t * self.scaling.unit
+    def _of_d(self, rhs: RightHandSide, t: Array) -> tuple[Residual, Pairs]:
+        """The right-hand side for which `Newton` gives the `d` that goes with this `t`."""
+        return (rhs.eta + t) * self.r, rhs.pairs - 2 * t * self.scaling.unit
 
     def solve(self, rhs: RightHandSide, balanced: bool = True) -> Direction:
         """Equation 7. `e` is 0 for the `balanced` directions: the affine, and an LP's combined one.
@@ -147,15 +154,18 @@ class Homogeneous:
         The latter's second-order terms drop out, since the affine `Δs·Δz + Δτ Δκ` is then 0.
         """
         eta, pairs, kappa = rhs
-        d = self.newton.solve(eta * self.r, pairs)
-        products = self.r.products(self.newton.direction(d, eta * self.r, pairs))
+        t0 = jnp.where(self.vanishing, -eta, 0)
+        r, q = self._of_d(rhs, t0)
+        d = self.newton.solve_from(self.large.times(-t0), r, q)
+        products = self.r.products(self.newton.direction(d, r, q))
         if balanced:
             (numerator,) = reduced(products)
         else:
             (numerator,) = reduced(Total(products.parts, self.scaling.paired(pairs)))
             numerator += self.kappa * kappa + eta * (self.state.gap + self.kappa)
-        t = jnp.where(self.centring, 0, numerator) / self.pivot
-        return Direction(rhs, (d[0] + t * self.u[0], d[1] + t * self.u[1]), t)
+        numerator -= t0 * (self.state.gap + self.kappa)
+        more = jnp.where(self.centring, 0, numerator) / self.pivot
+        return Direction(rhs, (d[0] + more * self.u[0], d[1] + more * self.u[1]), t0 + more)
 
     def refine(self, v: Direction) -> tuple[Direction, Array]:
         """The same direction with the errors of the linear solves removed, and where that failed.
@@ -175,12 +185,14 @@ class Homogeneous:
             )
             return (dx, dy), old[1] + more
 
-        (d, t), failed = self.newton.refine(update, (v.d, v.t), v.d, *self._of_d(v), self.state)
+        r, q = self._of_d(v.rhs, v.t)
+        (d, t), failed = self.newton.refine(update, (v.d, v.t), v.d, r, q, self.state)
         return Direction(v.rhs, d, t), failed
 
     def step_along(self, v: Direction) -> Step:
         """The ratio test. No step exceeds 1."""
-        ds = self.form.masked(self.newton.scaled_ds(v.d, *self._of_d(v)) + v.t * self.scaling.unit)
+        of_d = self.newton.scaled_ds(v.d, *self._of_d(v.rhs, v.t))
+        ds = self.form.masked(of_d + v.t * self.scaling.unit)
         dz = v.rhs.pairs - ds  # Equation 5.
         kappa = jnp.where(self.centring, 0, v.rhs.kappa - v.t)  # Equation 6.
         falls = self.scaling.falls(ds, dz).map(jnp.maximum, Sides(-v.t, -jnp.minimum(kappa, v.t)))
@@ -204,7 +216,7 @@ class Homogeneous:
         kappa = self.kappa * (1 + lengths.dual * step.kappa) / tau.dual
         floor = self.floor * jnp.where(failed, RISE, 1 / SINK)
         lengths, scaled, kappa, floor = together((lengths, lengths / tau, kappa, floor))
-        d = self.newton.expand(v.d, step.s - v.t * self.scaling.unit, self._of_d(v)[1])
+        d = self.newton.expand(v.d, step.s - v.t * self.scaling.unit, self._of_d(v.rhs, v.t)[1])
         point = self.state.point.moved(d, scaled.primal, scaled.dual)
         if self.form.smoothing is not None:
             s, z = self.form.cone.lifted(self.form.on, point.s, point.z, LEAST_PRODUCT * self.goal)
