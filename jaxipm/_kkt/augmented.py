@@ -1,4 +1,4 @@
-"""The back end of the augmented system: a sparse `L S Lᵀ` of the whole KKT matrix.
+"""The back ends of the augmented system: an `L S Lᵀ` of the whole KKT matrix.
 
 The matrix is quasi-definite, so it has that factorization in every order (Vanderbei, 1995), and the
 order can be chosen for sparsity alone. Dense rows and columns just come late in it. Without
@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from jax import Array
 
 from jaxipm._kkt.interface import Pair
-from jaxipm._linalg import sparse, symbolic
+from jaxipm._linalg import dense, sparse, symbolic
+from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import take
 from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import Matrix
@@ -60,7 +61,44 @@ class Augmented:
         return symbolic.fits_lanes(self)
 
     def factor(self, A: Matrix, D: Array, R: Array, P: Hessian | None) -> "_Factorization":
-        return _Factorization(self, A, D, R, P)
+        parts = [_entries(A), D, -_raised(R)]
+        if P is not None and P.coupling is not None and (C := self.coupling) is not None:
+            parts.insert(1, P.weight * take(_entries(P.coupling), np.flatnonzero(C.rows > C.cols)))
+        lanes = max(part.shape[-1] for part in parts)
+        structure = symbolic.analyse(self, sparse.target_for(lanes))
+        entries, source = jnp.concatenate(widen(parts, lanes)), structure.source(*self.edges())
+        return _Factorization(A, D, R, P, sparse.factor(structure, entries, source))
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseAugmented:
+    """A `Backend` for a dense `A` of this shape and a dense `C`. It needs no index of an entry."""
+
+    shape: tuple[int, int]
+    by_columns = False
+
+    @property
+    def order(self) -> int:
+        return sum(self.shape)
+
+    def entries(self) -> int:
+        return self.order * (self.order + 1) // 2
+
+    def across_lanes(self, shared_matrix: bool) -> bool:
+        return False
+
+    def factor(self, A: Matrix, D: Array, R: Array, P: Hessian | None) -> "_Factorization":
+        assert P is not None and P.coupling is not None
+        m, n = self.shape
+        parts = P.weight * P.coupling.values, A.values.swapaxes(0, 1), stack(D, -_raised(R))
+        C, At, diagonal = widen(parts, max(part.shape[-1] for part in parts))
+        upper = jnp.pad(jnp.concatenate([C, At], axis=1), ((0, m), (0, 0), (0, 0)))
+        M = jnp.where(jnp.eye(m + n, dtype=bool)[..., None], diagonal, upper)
+        return _Factorization(A, D, R, P, dense.quasi_definite(jnp.moveaxis(M, -1, 0), diagonal, n))
+
+
+def _raised(R: Array) -> Array:
+    return jnp.maximum(R, STATIC[R.dtype.name])
 
 
 def _entries(M: Matrix) -> Array:
@@ -69,15 +107,8 @@ def _entries(M: Matrix) -> Array:
 
 
 class _Factorization:
-    def __init__(self, graph: Augmented, A: Matrix, D: Array, R: Array, P: Hessian | None) -> None:
-        self.A, self.D, self.R, self.P = A, D, R, P
-        parts = [_entries(A), D, -jnp.maximum(R, STATIC[R.dtype.name])]
-        if P is not None and P.coupling is not None and (C := graph.coupling) is not None:
-            parts.insert(1, P.weight * take(_entries(P.coupling), np.flatnonzero(C.rows > C.cols)))
-        lanes = max(part.shape[-1] for part in parts)
-        structure = symbolic.analyse(graph, sparse.target_for(lanes))
-        source = structure.source(*graph.edges())
-        self._solve = sparse.factor(structure, jnp.concatenate(widen(parts, lanes)), source)
+    def __init__(self, A: Matrix, D: Array, R: Array, P: Hessian | None, solve: Solve) -> None:
+        self.A, self.D, self.R, self.P, self._solve = A, D, R, P, solve
 
     def solve(self, f: Array, g: Array) -> Pair:
         return self.correction(stack(f, g))

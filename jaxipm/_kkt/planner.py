@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxipm._kkt.augmented import Augmented
+from jaxipm._kkt.augmented import Augmented, DenseAugmented
 from jaxipm._kkt.blocks import BlockPattern, expansion
 from jaxipm._kkt.interface import Backend
 from jaxipm._kkt.normal import NormalEquations
@@ -21,6 +21,7 @@ from jaxipm._types.sparse import Pattern, Sparse
 from jaxipm._xla.lanes import stack
 
 DENSE_FROM = 0.25  # With this fraction of nonzeros, dense products are faster than gathers.
+LARGEST_INDEXED = 106  # Up to this order, a dense augmented matrix is factored across lanes.
 
 AUGMENTED_HANDICAP = 1.5  # It needs more refinement, and has less margin of stability.
 MATRIX_ENTRY = 4.0  # Nanoseconds per iteration for one dense entry, over all products with A.
@@ -56,19 +57,9 @@ class Layout:
         # On the columns' side equalities become stiff penalties, so they need a clearer gain.
         by_columns = m > (1.5 * n if A_eq.shape[0] else n)
         size, other = (n, m) if by_columns else (m, n)
-        sparse = _may_be_sparse(A_eq, A_ub, backend)
-        if P is not None and len(P.shape) == 2:
-            coupling = coupling_pattern(P) if isinstance(P, Sparse) else _pattern(P)
-            all_dense = backend == "dense" or not (sparse or len(coupling) < DENSE_FROM * n * n)
-            if len(coupling) and all_dense and (by_columns or not A_eq.shape[0]):
-                ordering.require_memory(ordering.BYTES_PER_DENSE_ENTRY * n * (n + m), n)
-                return cls(None, NormalEquations((n, m), None, by_columns=True), dense_hessian=True)
-            if len(coupling):
-                pattern = _merged(_pattern(A_eq), _pattern(A_ub))[0] if sparse else None
-                augmented = Augmented(full_pattern(m, n) if pattern is None else pattern, coupling)
-                symbolic.estimate(augmented, "single")  # Raises if the factor cannot fit.
-                return cls(pattern, augmented)
-        if sparse:
+        if P is not None and _coupled(P):
+            return cls._for_coupling(A_eq, A_ub, backend, P, by_columns)
+        if _may_be_sparse(A_eq, A_ub, backend):
             pattern = _merged(_pattern(A_eq), _pattern(A_ub))[0]
             cost, kkt = _cheapest(pattern, by_columns, not (cones and by_columns))
             dense = (
@@ -80,6 +71,27 @@ class Layout:
         return cls(None, NormalEquations((size, other), None, by_columns))
 
     @classmethod
+    def _for_coupling(
+        cls, A_eq: Given, A_ub: Given, backend: str, P: Given, by_columns: bool
+    ) -> "Layout":
+        """The layout for a `P` with entries off its diagonal."""
+        m, n = A_eq.shape[0] + A_ub.shape[0], A_eq.shape[1]
+        sparse = _may_be_sparse(A_eq, A_ub, backend)
+        full = backend == "dense" or _coupled(P) >= DENSE_FROM * n * n
+        if full and not sparse and (by_columns or not A_eq.shape[0]):
+            ordering.require_memory(ordering.BYTES_PER_DENSE_ENTRY * n * (n + m), n)
+            return cls(None, NormalEquations((n, m), None, by_columns=True), dense_hessian=True)
+        few_rows = m < DENSE_FROM * n  # Their zeros would save little.
+        if full and (few_rows or not sparse) and m + n > LARGEST_INDEXED:
+            ordering.require_memory(ordering.BYTES_PER_DENSE_ENTRY * (m + n) ** 2, m + n)
+            return cls(None, DenseAugmented((m, n)), dense_hessian=True)
+        pattern = _merged(_pattern(A_eq), _pattern(A_ub))[0] if sparse else None
+        coupling = coupling_pattern(P) if isinstance(P, Sparse) else _pattern(P)
+        augmented = Augmented(full_pattern(m, n) if pattern is None else pattern, coupling)
+        symbolic.estimate(augmented, "single")  # Raises if the factor cannot fit.
+        return cls(pattern, augmented)
+
+    @classmethod
     def with_blocks(
         cls, A_eq: Given, A_ub: Given, backend: str, P: Given | None, blocks: BlockPattern
     ) -> "Layout":
@@ -87,17 +99,22 @@ class Layout:
 
         Mixing the rows makes the matrix each member's own, so a sparse one is kept sparse.
         """
+        n = A_ub.shape[1] + blocks.U.shape[1]
 
-        def standing_for(p: Pattern, shape: tuple[int, int]) -> Sparse:
-            return Sparse(np.zeros(len(p)), p.rows, p.cols, shape)
+        def sparse_like(p: Pattern, rows: int) -> Sparse:
+            return Sparse(np.zeros(len(p)), p.rows, p.cols, (rows, n))
 
-        mixed = expansion(_pattern(A_ub), blocks)[0]
-        n = mixed.shape[1]
+        def dense_like(rows: int) -> np.ndarray:
+            return np.broadcast_to(0.0, (rows, n))
+
         if P is not None and len(P.shape) == 2:
-            P = standing_for(P._pattern, (n, n)) if isinstance(P, Sparse) else np.empty((n, n))
-        equalities = standing_for(_pattern(A_eq), (A_eq.shape[0], n))
+            P = sparse_like(P._pattern, n) if isinstance(P, Sparse) else dense_like(n)
         backend = "sparse" if _may_be_sparse(A_eq, A_ub, backend) else backend
-        layout = cls.choose(equalities, standing_for(mixed, mixed.shape), backend, P, cones=True)
+        parts: tuple[Given, Given] = dense_like(A_eq.shape[0]), dense_like(A_ub.shape[0])
+        if _may_be_sparse(A_eq, A_ub, backend, n):
+            mixed = expansion(_pattern(A_ub), blocks)[0]
+            parts = sparse_like(_pattern(A_eq), A_eq.shape[0]), sparse_like(mixed, A_ub.shape[0])
+        layout = cls.choose(*parts, backend, P, cones=True)
         pattern = None if layout.pattern is None else _merged(_pattern(A_eq), _pattern(A_ub))[0]
         return replace(layout, pattern=pattern, blocks=blocks)
 
@@ -122,9 +139,21 @@ class Layout:
         return SparseMatrix.of(duplicates.reduce(duplicates.lay(stack(*parts))), self.pattern)
 
 
-def _may_be_sparse(A_eq: Given, A_ub: Given, backend: str) -> bool:
-    size = (A_eq.shape[0] + A_ub.shape[0]) * A_eq.shape[1]
-    stored = sum(len(A.rows) if isinstance(A, Sparse) else A.size for A in (A_eq, A_ub))
+def _stored(A: Given) -> int:
+    return len(A.rows) if isinstance(A, Sparse) else A.size
+
+
+def _coupled(P: Given) -> int:
+    """How many entries `P` may have off its diagonal. A dense one counts as full."""
+    if len(P.shape) == 1:
+        return 0
+    return len(coupling_pattern(P)) if isinstance(P, Sparse) else P.size
+
+
+def _may_be_sparse(A_eq: Given, A_ub: Given, backend: str, columns: int | None = None) -> bool:
+    """Whether their zeros may be worth skipping, if they are widened to that many `columns`."""
+    size = (A_eq.shape[0] + A_ub.shape[0]) * (columns or A_eq.shape[1])
+    stored = _stored(A_eq) + _stored(A_ub)
     return size > 0 and (backend == "sparse" or (backend == "auto" and stored < DENSE_FROM * size))
 
 
@@ -148,6 +177,8 @@ def _pattern(A: Given) -> Pattern:
 
 @functools.lru_cache(maxsize=16)
 def full_pattern(m: int, n: int) -> Pattern:
+    """Raises `MemoryError` if the indices cannot fit."""
+    ordering.require_memory(symbolic.BYTES_PER_PRODUCT * m * n, max(m, n))
     return Pattern(np.arange(m).repeat(n), np.tile(np.arange(n), m), (m, n))
 
 

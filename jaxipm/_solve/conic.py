@@ -12,7 +12,7 @@ from jaxipm._core.cones.interface import CurvedCone
 from jaxipm._core.cones.orthant import Orthant
 from jaxipm._core.cones.product import Product
 from jaxipm._core.cones.second_order import SecondOrder
-from jaxipm._kkt.planner import full_pattern
+from jaxipm._kkt.planner import DENSE_FROM, full_pattern
 from jaxipm._types.problem import LP, QP, Conic, cone_rows
 from jaxipm._types.solution import Solution
 from jaxipm._types.sparse import Sparse
@@ -33,12 +33,15 @@ def with_cones_as_rows(conic: Conic) -> LP | QP:
 
 
 def stacked(top: Any, bottom: Any) -> Any:
-    """Two vectors or matrices, one above the other. What is concrete or sparse stays so."""
+    """Two vectors or matrices, one above the other. What is concrete or mostly sparse stays so."""
     if not (isinstance(top, Sparse) or isinstance(bottom, Sparse)):
         traced = any(isinstance(a, jax.core.Tracer) for a in (top, bottom))
         return (jnp if traced else np).concatenate([top, bottom])
-    top, bottom = (A if isinstance(A, Sparse) else _as_sparse(A) for A in (top, bottom))
     (above, n), below = top.shape, bottom.shape[0]
+    dense = sum(A.size for A in (top, bottom) if not isinstance(A, Sparse))
+    if dense > DENSE_FROM * (above + below) * n:
+        return stacked(*(A.todense() if isinstance(A, Sparse) else A for A in (top, bottom)))
+    top, bottom = (A if isinstance(A, Sparse) else _as_sparse(A) for A in (top, bottom))
     places = np.append(top.rows, above + bottom.rows), np.append(top.cols, bottom.cols)
     return Sparse(stacked(top.values, bottom.values), *places, (above + below, n))
 
