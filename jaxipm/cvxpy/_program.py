@@ -115,8 +115,10 @@ def _places(constraint: Any, start: int) -> list[np.ndarray]:
     if isinstance(constraint, cp.SOC):
         t, X = constraint.args
         rows = start + np.arange(t.size + X.size).reshape(t.size, _width(constraint))
-        tails = rows[:, 1:] if constraint.axis else rows[:, 1:].T
-        return [rows[:, 0].reshape(t.shape), tails.reshape(X.shape)]
+        tails = np.empty(X.shape, np.int64)
+        by_cone = np.moveaxis(np.atleast_1d(tails), constraint.axis, -1)
+        by_cone[...] = rows[:, 1:].reshape(by_cone.shape, order="F")
+        return [rows[:, 0].reshape(t.shape), tails]
     first = start + np.arange(constraint.size)
     if isinstance(constraint, cp.ExpCone):
         return [first[k::3].reshape(a.shape, order="F") for k, a in enumerate(constraint.args)]
