@@ -18,9 +18,10 @@ from jax import Array
 from jaxipm._types.problem import Problem
 from jaxipm._types.solution import Solution
 from jaxipm.cvxpy._affine import AffineMatrix, AffineVector
+from jaxipm.cvxpy._bounds import first_of_each
 from jaxipm.cvxpy._convexity import semidefinite
 from jaxipm.cvxpy._program import Program
-from jaxipm.cvxpy._reductions import reduced
+from jaxipm.cvxpy._reductions import reduced, without_values
 from jaxipm.cvxpy._solver import JAXIPM, as_problem, row_blocks, row_duals
 from jaxipm.cvxpy._terms import Terms, distinct
 
@@ -48,7 +49,8 @@ class Canonical:
     """
 
     def __init__(self, model: cp.Problem, parameters: list[cp.Parameter], gp: bool) -> None:
-        model, chain = reduced(model, gp)
+        with without_values([*model.variables(), *parameters]):
+            model, chain = reduced(model, gp)
         self.variable_ids = chain.compose_var_id_map()
         self.constraint_ids = chain.compose_constr_id_map()
         leaves, ids = {p.id: p for p in model.parameters()}, chain.compose_param_id_map()
@@ -116,8 +118,7 @@ class Canonical:
         alone = constant & linear & (np.bincount(rows, minlength=m)[rows] == 1)
         is_row = np.ones(m, bool)
         for name, sign, start in ("lb", -1, 0), ("ub", 1, n):
-            k = np.flatnonzero(alone & (sign * a > 0))
-            k = k[np.unique(cols[k], return_index=True)[1]]
+            k = first_of_each(cols, alone & (sign * a > 0))
             bound = AffineVector(
                 _placed(sp.diags_array(1 / a[k]) @ b[rows[k]], cols[k], n), self.sizes
             )

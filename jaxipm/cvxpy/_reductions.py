@@ -1,5 +1,7 @@
 """Reduce a model to affine expressions in cones, without the value of any parameter."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
@@ -18,7 +20,7 @@ from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.solver_context import SolverInfo
 
-from jaxipm.cvxpy._survey import INTEGERS, SUPPORTED, unsupported
+from jaxipm.cvxpy._survey import INTEGERS, SUPPORTED, is_discrete, is_parameter_power, unsupported
 from jaxipm.cvxpy._terms import NotAffineError
 
 
@@ -60,7 +62,7 @@ class _Flattening:
         if isinstance(node, cp.PowCone3D) and node.alpha.parameters():
             raise NotAffineError("The exponent of a power cone cannot be a parameter")
         if isinstance(node, cp.FiniteSet):
-            if node.vec.size > 1:
+            if is_discrete(node):
                 raise ValueError(INTEGERS)
             return Equality(args[0], node.vec[0], constr_id=node.id)
         unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
@@ -100,7 +102,7 @@ class _ToCones(Dcp2Cone):
                 "A parameter can be the matrix of a quad_form only in a term of the objective. "
                 "Elsewhere make its factor the parameter, as in sum_squares(factor @ x)"
             )
-        if isinstance(expr, Power) and quadratic and expr.is_constant() and expr.parameters():
+        if quadratic and is_parameter_power(expr):
             if expr.p_used == 1:
                 return args[0], []
             base = cp.Variable(expr.shape)
@@ -117,6 +119,19 @@ class _ToCones(Dcp2Cone):
     def apply(self, problem: cp.Problem) -> Any:
         self._has_perspectives = cp.perspective in problem.atoms()
         return super().apply(problem)
+
+
+@contextlib.contextmanager
+def without_values(leaves: list[Any]) -> Iterator[None]:
+    """From any values CVXPY computes a start for its own variables, which can fail as in `cvar`."""
+    values = [leaf._value for leaf in leaves]
+    try:
+        for leaf in leaves:
+            leaf._value = None
+        yield
+    finally:
+        for leaf, value in zip(leaves, values, strict=True):
+            leaf._value = value
 
 
 def reduced(model: cp.Problem, gp: bool) -> tuple[cp.Problem, Chain]:

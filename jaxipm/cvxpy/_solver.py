@@ -14,8 +14,9 @@ from jaxipm._linprog.accuracy import solve_finely
 from jaxipm._solve.convexity import NotConvexError
 from jaxipm._types.problem import LP, QP, Conic, Problem
 from jaxipm._types.solution import Solution, Status
+from jaxipm.cvxpy._bounds import with_bounds
 from jaxipm.cvxpy._convexity import semidefinite
-from jaxipm.cvxpy._survey import INTEGERS, may_freeze, misread, unsupported
+from jaxipm.cvxpy._survey import may_freeze, misread, unsupported
 
 _STATUSES = {
     Status.OPTIMAL: settings.OPTIMAL,
@@ -45,7 +46,9 @@ class JAXIPM(ConicSolver):
         (2.0, 'optimal')
     """
 
-    BOUNDED_VARIABLES = True
+    # Otherwise CVXPY infers bounds for its own variables, and some are wrong: it takes
+    # `abs(2 * (a @ x))` for zero. `apply` finds the model's bounds among the rows.
+    BOUNDED_VARIABLES = False
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone]
     EXP_CONE_ORDER: Any = [0, 1, 2]
     _may_keep_programs = True
@@ -82,11 +85,10 @@ class JAXIPM(ConicSolver):
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The data of CVXPY's parametrized program, for the parameters' present values."""
-        if cause := INTEGERS if problem.is_mixed_integer() else unsupported(problem.constraints):
+        if cause := unsupported(problem.constraints):
             raise SolverError(cause)
         data, inverse_data = super().apply(problem)
-        if problem.lb_tensor is not None:
-            _restore_bounds(data, problem)
+        data, inverse_data["moved"] = with_bounds(data)
         if not self._may_keep_programs:  # Without it CVXPY reduces the model for each solve.
             del data[settings.PARAM_PROB]
         return data, inverse_data
@@ -129,7 +131,8 @@ class JAXIPM(ConicSolver):
         }
 
         def duals(source: Any) -> dict[int, Any]:
-            y = -np.concatenate(row_duals(source))  # CVXPY has the opposite sign.
+            y = np.concatenate(row_duals(source))
+            y = -inverse_data["moved"].all_duals(y, source.z_lb, source.z_ub)  # CVXPY's sign.
             constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
             return utilities.get_dual_values(y, utilities.extract_dual_value, constraints)
 
@@ -141,17 +144,6 @@ class JAXIPM(ConicSolver):
         if status == settings.INFEASIBLE:
             failure.dual_vars = duals(found.certificate)
         return failure
-
-
-def _restore_bounds(data: dict[str, Any], program: Any) -> None:
-    """Once any bound is an expression, CVXPY reads a variable's sign in place of its bound."""
-    for variable in program.variables:
-        start = program.var_id_to_col[variable.id]
-        sides = (settings.LOWER_BOUNDS, np.maximum), (settings.UPPER_BOUNDS, np.minimum)
-        for (side, tighter), bound in zip(sides, variable.bounds or (), strict=False):
-            value = np.broadcast_to(getattr(bound, "value", bound), variable.shape)
-            own = data[side][start : start + variable.size]
-            tighter(own, value.ravel("F"), out=own)
 
 
 def _solve(data: dict[str, Any], **keywords: Any) -> Solution:
@@ -166,17 +158,11 @@ def _solve(data: dict[str, Any], **keywords: Any) -> Solution:
 def _from_data(data: dict[str, Any]) -> Problem:
     """CVXPY's form is `A x + s = b`, where each block of `s` is zero, nonnegative or in cones."""
     c, A, b = data[settings.C], data[settings.A].tocsr(), data[settings.B]
-    lb, ub = data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)
+    lb, ub = data[settings.LOWER_BOUNDS], data[settings.UPPER_BOUNDS]
     fields = {} if data.get(settings.P) is None else {"P": data[settings.P]}
     for name, rows in row_blocks(data[ConicSolver.DIMS]).items():
         fields[f"A_{name}"], fields[f"b_{name}"] = A[rows], b[rows]
-    return as_problem(
-        data[ConicSolver.DIMS],
-        c=c,
-        lb=np.full(len(c), -np.inf) if lb is None else lb,
-        ub=np.full(len(c), np.inf) if ub is None else ub,
-        **fields,
-    )
+    return as_problem(data[ConicSolver.DIMS], c=c, lb=lb, ub=ub, **fields)
 
 
 def row_blocks(dims: Any) -> dict[str, slice]:

@@ -4,6 +4,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import PSD, Equality, Inequality, PowCone3D, PowConeND
@@ -42,10 +45,23 @@ def parameters_of(model: cp.Problem) -> list[cp.Parameter]:
     return list({p.id: p for p in (*model.parameters(), *met)}.values())
 
 
+def is_discrete(constraint: cp.FiniteSet) -> bool:
+    """Whether the set may have more than one member."""
+    members = constraint.vec
+    return (members.size if members.parameters() else np.unique(members.value).size) > 1
+
+
+def is_parameter_power(node: Any) -> bool:
+    """Whether CVXPY would put the present value of this node into a quadratic objective."""
+    is_quadratic = isinstance(node, Power) and node.p_used in (1, 2)
+    return is_quadratic and node.is_constant() and bool(node.parameters())
+
+
 def may_freeze(model: cp.Problem) -> bool:
     """Whether CVXPY may build a parameter's present value into the program that it keeps."""
     return len(parameters_of(model)) > len(model.parameters()) or any(
-        isinstance(node, QuadForm | cp.FiniteSet) and node.args[1].parameters()
+        is_parameter_power(node)
+        or (isinstance(node, QuadForm | cp.FiniteSet) and node.args[1].parameters())
         for node in nodes(model)
     )
 
@@ -59,11 +75,23 @@ def unsupported(constraints: Iterable[Any]) -> str:
     return ""
 
 
+def _mixes_cones(node: Any) -> bool:
+    if not (isinstance(node, Pnorm | cp.SOC) and node.axis and node.args[-1].ndim > 2):
+        return False
+    return isinstance(node, cp.SOC) or bool(node.variables() or node.parameters())
+
+
 def misread(model: cp.Problem) -> str:
     """Why CVXPY would hand a solver another model than this one, or nothing."""
     stated = {type(constraint) for constraint in model.constraints}
     sets: dict[str, Any] = {}
     for node in nodes(model):
+        if isinstance(node, cp.FiniteSet) and is_discrete(node):
+            return INTEGERS
+        if _mixes_cones(node):
+            return "CVXPY misreads the 2-norms of an N-d array unless axis=0: use Layer"
+        if isinstance(node, cp.Variable) and not node.is_dcp(dpp=True):
+            return f"a bound of {node} is not affine in the parameters: make it a constraint"
         if isinstance(node, SuppFuncAtom):
             first = sets.setdefault(str(node.args[0]), node._parent)
             if first is not node._parent:

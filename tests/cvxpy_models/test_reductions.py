@@ -118,7 +118,7 @@ EQUIVALENTS = {
         (near() + cp.sum_squares(x) / 2 + cp.sum_squares(x + 2) / 2, []),
     ),
     "a set of one number": lambda: (
-        (near(), [cp.FiniteSet(x[0], [3]), cp.FiniteSet(x[1], a[:1])]),
+        (near(), [cp.FiniteSet(x[0], [3, 3]), cp.FiniteSet(x[1], a[:1])]),
         (near(), [x[0] == 3, x[1] == a[0]]),
     ),
     "complex constants": lambda: (
@@ -176,14 +176,41 @@ def test_layer_and_solver_name_the_cause(name):
         cp.Problem(cp.Minimize(objective), constraints).solve(solver=JAXIPM())
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_norms_along_each_axis(axis):
+    rng = np.random.default_rng(0)
+    numbers = rng.normal(size=(2, 3, 4))
+    norms = np.linalg.norm(numbers, axis=axis)
+    weights = rng.uniform(size=norms.shape)
+    cost = cp.sum(cp.multiply(weights, cp.norm(s * numbers, 2, axis=axis)))
+    assert solved(built(cost + near(), [s == 1]))[0] == pytest.approx((weights * norms).sum())
+
+
+def test_the_values_of_a_solved_model_are_ignored_and_kept():
+    x.value = np.array([3.0, 4.0])
+    layer = built(near() + cp.cvar(x + a, 0.4))
+    assert x.value.tolist() == [3, 4] and a.value.tolist() == [1, 1]
+    assert_allclose(solved(layer)[1:], VALUES[0] - np.array([5, 1]) / 12, atol=1e-5)
+    x.value = None
+
+
 def test_what_only_the_solver_refuses():
     for objective, cause in [
         (cp.perspective(cp.sum_squares(x), s), "perspective"),
         (ball(1)(x - 1) + ball("inf")(x - 1), "two support functions"),
         (x[0] + indicator([cp.NonPos(-x)]), "drops a NonPos"),
+        (cp.sum(cp.norm(cp.Variable((2, 2, 2)), 2, axis=1)), "unless axis=0"),
     ]:
         with pytest.raises(cp.SolverError, match=cause):
             cp.Problem(cp.Minimize(objective)).solve(solver=JAXIPM())
+
+
+def test_a_bound_that_is_not_affine_in_the_parameters_is_refused():
+    objective = cp.sum(in_box(w * a, None))
+    with pytest.raises(ValueError, match="not affine in the parameters"):
+        built(objective, [x == 0])
+    with pytest.raises(cp.SolverError, match="not affine in the parameters"):
+        cp.Problem(cp.Minimize(objective)).solve(solver=JAXIPM())
 
 
 def test_a_parameter_that_would_be_frozen_is_refused():

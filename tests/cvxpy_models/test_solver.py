@@ -211,6 +211,42 @@ def test_a_variable_keeps_its_sign_and_its_bounds():
         assert problem.solve(solver=JAXIPM()) == pytest.approx(best)
 
 
+def test_a_multiple_of_a_product_is_not_taken_for_zero():
+    w = cp.Variable(2)
+    score = np.array([1.0, -2.0]) @ w
+    hinges = cp.pos(1 - 2 * score) + cp.abs(3 * score - 6)
+    assert cp.Problem(cp.Minimize(hinges), [w == [1, 0]]).solve(solver=JAXIPM()) == pytest.approx(3)
+
+
+def test_rows_of_one_variable_are_bounds_unless_they_cross():
+    x, cap = cp.Variable(2, nonneg=True), cp.Parameter(value=3.0)
+    floor, ceiling = x[0] >= 1, 2 * x <= cap
+    problem = cp.Problem(cp.Minimize(x[0] - 2 * x[1]), [floor, ceiling])
+    assert_agrees_with_highs(problem)
+    problem.solve(solver=JAXIPM())
+    assert problem.solver_stats.extra_stats.y_ub.shape == (1,)  # The second lower bound of x[0].
+    y = cp.Variable()
+    floor, ceiling = y >= 4, y <= cap
+    assert cp.Problem(cp.Minimize(y), [floor, ceiling]).solve(solver=JAXIPM()) == np.inf
+    np.testing.assert_allclose([floor.dual_value, ceiling.dual_value], 1, atol=1e-6)
+
+
+def test_a_coefficient_that_is_a_parameter_stays_in_its_row():
+    x, mask = cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.multiply(mask, x) <= 1, x <= 4])
+    for mask.value, best in ([1, 0], 5), ([1, 2], 1.5):
+        assert problem.solve(solver=JAXIPM()) == pytest.approx(best)
+        assert problem.solver_stats.extra_stats.y_ub.shape == (2,)
+
+
+def test_the_square_of_a_parameter_follows_it():
+    x, r = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.square(x - 1) + cp.square(r)))
+    for r.value in 2.0, 3.0:
+        problem.solve(solver=JAXIPM(), warm_start=False)
+        assert problem.solution.opt_val == pytest.approx(r.value**2)
+
+
 def test_a_matrix_that_becomes_a_cone_follows_its_parameter():
     x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
 
