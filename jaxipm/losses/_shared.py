@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxipm._solve.inputs import completed, is_traced
 from jaxipm._types.problem import LP
+from jaxipm._types.sparse import as_array
 from jaxipm._xla.context import entry
 
 
@@ -60,7 +61,7 @@ def as_loss(lp: LP, excess: Array, success: Array) -> Loss:
 
 def observed(name: str, vector: Any, lp: LP) -> Array:
     _require_lp(lp)
-    vector = jnp.asarray(vector)
+    vector = as_array(vector)
     if vector.shape != jnp.shape(lp.c):
         raise ValueError(
             f"{name} has shape {vector.shape}, but c has shape {jnp.shape(lp.c)}. "
