@@ -70,6 +70,7 @@ class Settings(Record):
         allowance: A problem with a point this near to feasible counts as feasible.
         method: A `Method`, whose module needs this one.
         vertex: Whether an LP goes on to a vertex.
+        decides_pairs: Whether an LP steps on from its aim until its active set is clear.
         rows: The length of the history, if one is kept.
     """
 
@@ -82,6 +83,7 @@ class Settings(Record):
     method: Any = static()
     straight_through: bool = static()
     vertex: bool = static()
+    decides_pairs: bool = static()
     rows: int | None = static()
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._core import certificates, residuals
+from jaxipm._core import certificates, indicator, residuals
 from jaxipm._core.attempts import FACE, PROBE, RAY_PROBE, WIDENING, Attempt
 from jaxipm._core.certificates import Evidence
 from jaxipm._core.data import Data
@@ -22,7 +22,6 @@ from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, largest, reduced
 
 LEVEL = 0.5  # Above this fraction of its record, a residual is levelling off.
-VANISHING = 0.25  # Of a product `s z`, in one step.
 
 
 class Iterate(NamedTuple):
@@ -62,15 +61,6 @@ class Monitor(Record):
         origin = jax.tree.map(jnp.zeros_like, Iterate(data.c, data.b, data.h, data.on))
         never, zero = jnp.full(1, jnp.inf, data.c.dtype), jnp.zeros(1, data.c.dtype)
         return cls(origin, Residuals(never, never, never), never, [never] * 4, zero, zero > 0)
-
-
-def _active(old: Point, new: Point) -> Pairs:
-    """Of a pair whose product is vanishing, the one that falls faster is the one that ends at 0.
-
-    This is Tapia's indicator, which needs no units. Other pairs are compared in the scaled ones.
-    """
-    vanishing = new.s * new.z < VANISHING * old.s * old.z
-    return new.z * vanishing.where(old.s, 1) > new.s * vanishing.where(old.z, 1)
 
 
 def _given_up(form: Form, attempt: Attempt, elasticity: Array, p: Point) -> Array:
@@ -144,8 +134,9 @@ def check(
     """Take a new state into account, and return its errors too."""
     now, violation, no_ray, evidence = _look(data, attempt, form, state, monitor, known)
     p, error, probing = state.point, residuals.worst(now), attempt.seeks_feasibility
+    at_aim = error <= form.tol
     closer = no_ray | jnp.where(
-        probing, violation < monitor.violation, error < residuals.worst(monitor.errors)
+        probing, violation < monitor.violation, at_aim | (error < residuals.worst(monitor.errors))
     )
     patience, gain = data.settings.method._stalling(form)
     open_errors = (jnp.maximum(e, form.tol) for e in (violation, now.dual, now.gap))
@@ -154,7 +145,9 @@ def check(
     idle = jnp.where(functools.reduce(jnp.logical_or, progress), 0, monitor.idle + 1)
     stuck = ~jnp.isfinite(error) | (idle >= patience)
 
-    arrived = jnp.where(probing, violation <= attempt.accepted(data), error <= form.tol)
+    if data.settings.decides_pairs and not form.plan.curved:  # The derivatives depend on them.
+        at_aim &= ~(attempt.is_stated & ~attempt.smoothed & indicator.undecided(form, before, state))
+    arrived = jnp.where(probing, violation <= attempt.accepted(data), at_aim)
     # Beyond the tolerance, the aim is worth only the steps that bring it nearer.
     settled = (
         (attempt.is_stated | form.descends)
@@ -171,5 +164,5 @@ def check(
     closer, new = together(
         (closer, Monitor(monitor.best, *least, records, idle, monitor.over | over))
     )
-    best = select(closer, Iterate(p.x, p.y, p.z, _active(before, p)), monitor.best)
+    best = select(closer, Iterate(p.x, p.y, p.z, indicator.active(before, p)), monitor.best)
     return new.replace(best=best), evidence, now

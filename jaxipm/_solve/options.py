@@ -92,10 +92,9 @@ class Options:
                 f"method {type(self.method).__name__} is for LPs alone, and this is a QP"
             )
         dtype, max_iter, smoothing = lp.c.dtype, self.max_iter, self.smoothing
-        tol, aim = self.tol, self.aim
+        tol, aim, usual = self.tol, self.aim, default_tolerance(coarser(dtype, self.precision))
         if tol is None:
-            tol = default_tolerance(coarser(dtype, self.precision))
-            aim = min(aim, ALL_DIGITS)
+            tol, aim = usual, min(aim, ALL_DIGITS)
         if is_traced(tol) or not (_is_number(tol) and tol > 0):
             raise ValueError(f"tol must be a positive number that is not traced, got {tol!r}")
         if max_iter is None:
@@ -116,6 +115,7 @@ class Options:
             method=method,
             vertex=vertex,
             straight_through=bool(self.straight_through),
+            decides_pairs=bool(tol <= usual) and not isinstance(lp, QP) and method is self.method,
             rows=max_iter + 1 if self.history else None,
         )
 
