@@ -2,7 +2,7 @@
 
 An iterate has only half the digits of its gap where a multiplier or a slack is small. So the active
 constraints are taken as equalities, and the optimality conditions are solved for them. That gives
-the solution if no multiplier and no slack comes out negative. Otherwise those pairs change sides,
+the solution if no multiplier and no slack comes out negative. Otherwise some pairs change sides,
 as in the primal-dual active-set method. Every test is relative to an equation's own terms, so that
 none depends on units.
 
@@ -11,6 +11,7 @@ linearized at the nearest complementary pair, which makes each round a step of N
 Those rounds refine each other, so each takes a single solve.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ MOST_ROUNDS = 8
 EXACT = {"float64": 1e-12, "float32": 1e-6}  # The relative error at which the rounds end.
 ACCEPTED = {"float64": 1e-9, "float32": 4e-6}  # The one that counts, by the data's precision.
 OF_SIZE = 1e-3  # Terms that should vanish are measured against this much of their equation's size.
+AS_DOUBTFUL = 0.3  # Pairs change sides together if their doubts are within this ratio.
 INSIDE = 0.85  # A curved cone is met this power of a rounding early, so that `log x` has a value.
 
 
@@ -52,18 +54,25 @@ class Snapped:
 
 
 class _Rounds(NamedTuple):
-    """The point and the active set to go on from, and the best of each so far, with its error."""
+    """The point and the active set to go on from, and the best of each so far, with its error.
+
+    Attributes:
+        doubt: How alike the iterate's slack and multiplier are, up to 1/2. It falls with each
+            change of sides, so that other pairs get their turn.
+        best: It also tells whether every pair kept its side.
+    """
 
     start: Point
     active: Pairs
-    best: tuple[Point, Pairs]
+    doubt: Pairs
+    best: tuple[Point, Pairs, Array]
     error: Array
     number: Array
     wanted: Array
 
 
 def polished(stated: Form, optimum: Snapped, wanted: Array) -> Snapped:
-    """The best point that the rounds find from an optimum."""
+    """The solution that the rounds find from an optimum, or else that optimum."""
     cone, margin = stated.cone, float(jnp.finfo(stated.c.dtype).eps) ** INSIDE
     inner = stated.h - margin * cone.centre(stated.h.map(jnp.ones_like))
     form = stated.replace(h=cone.linear(stated.h, inner))
@@ -73,26 +82,43 @@ def polished(stated: Form, optimum: Snapped, wanted: Array) -> Snapped:
         exact = system(form, last.active, blocks)
         signed = on_constraints(form, last.start, last.active, exact, blocks)
         signed, held = _complementary(form, signed, last.active)
-        # An active row that contradicts the others is left with some slack.
-        leaves = (signed.z < 0) | (signed.s * form.weights.slack > ACCEPTED[form.plan.precision])
-        active = cone.linear(form.on & held.where(~leaves, signed.s < 0), held)
+        changing = _changing_sides(form, signed, held, last.doubt)
         p = _nonnegative(form, signed, held)
         sizes = residuals.terms(form, p) + OF_SIZE / form.weights
         error, sound, changed = reduced(
-            Largest(abs(form.residual(p)) / sizes), Total(p), Largest(active ^ last.active)
+            Largest(abs(form.residual(p)) / sizes), Total(p), Largest(held ^ changing ^ last.active)
         )
         error = jnp.where(jnp.isfinite(sound), error, jnp.inf)
         hopeful = (changed | (error < last.error / 10)) & (last.number + 1 < MOST_ROUNDS)
         wanted = last.wanted & hopeful & (error > EXACT[form.c.dtype.name])
         better, wanted, error = together((last.wanted & (error < last.error), wanted, error))
-        best, error = select(better, ((p, held), error), (last.best, last.error))
-        return _Rounds(signed, active, best, error, last.number + 1, wanted)
+        best, error = select(better, ((p, held, ~changed), error), (last.best, last.error))
+        doubt = changing.where(last.doubt.map(jnp.power, 4), last.doubt)
+        return _Rounds(signed, held ^ changing, doubt, best, error, last.number + 1, wanted)
 
     start, zero = _complementary(form, optimum.point, optimum.active), jnp.zeros(1, form.c.dtype)
-    first = _Rounds(*start, start, zero + jnp.inf, zero, wanted)
+    s, z = abs(optimum.point.s), optimum.point.z
+    doubt = (s * z / (s * s + z * z)).map(jnp.nan_to_num)
+    first = _Rounds(*start, doubt, (*start, zero > 0), zero + jnp.inf, zero, wanted)
     last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
-    exact = last.error <= ACCEPTED[form.plan.precision]
-    return judged(stated, *last.best, exact)
+    p, active, settled = last.best
+    found = judged(stated, p, active, last.error <= ACCEPTED[form.plan.precision])
+    if not form.plan.curved:  # Signs that fit prove the active set, even if digits are missing.
+        optimum = dataclasses.replace(optimum, active=select(settled, active, optimum.active))
+    return select(found.accepted, found, optimum)
+
+
+def _changing_sides(form: Form, p: Point, active: Pairs, doubt: Pairs) -> Pairs:
+    """The linear pairs that are at fault, and that the iterate left most in `doubt`.
+
+    If all changed sides at once, one wrong pair could drag the others into a cycle.
+    """
+    slack, most = active.where(p.s * form.weights.slack), ACCEPTED[form.plan.precision]
+    if form.plan.curved:  # No round ends on its constraints, so only signs are evidence.
+        return form.cone.linear(form.on & active.where((p.z < 0) | (slack > most), p.s < 0), False)
+    # Active constraints that contradict each other cannot all hold, and any may be the wrong one.
+    suspect = form.on & active.where((p.z < 0) | (abs(slack).max() > most), p.s < 0)
+    return suspect & ~(doubt < AS_DOUBTFUL * suspect.where(doubt).max())
 
 
 def judged(form: Form, p: Point, active: Pairs, exact: Array) -> Snapped:
@@ -120,8 +146,8 @@ def system(form: Form, active: Pairs, blocks: Blocks | NoBlocks) -> Exact:
     held = at_bound, ~held_rows(form, active)
     D, R = (jnp.where(which, jnp.inf, 0).astype(form.c.dtype) for which in held)
     matrix = blocks.system(form.A, D, R, form.objective.P)
-    typical = jnp.ones((2, 1), D.dtype)
-    return Exact(form.plan.layout.kkt, *matrix, typical, LIGHT if form.plan.curved else SAFE)
+    typical, plan = jnp.ones((2, 1), D.dtype), form.plan
+    return Exact(plan.layout.kkt, *matrix, typical, plan.precision, LIGHT if plan.curved else SAFE)
 
 
 def on_constraints(

@@ -63,10 +63,9 @@ def report(data: Data, run: Run) -> Outcome:
     if data.P is not None or data.plan.curved:
         active = form.cone.complementary(answer.point.s, iterate.z, iterate.active)[2]
         answer = dataclasses.replace(answer, active=active)
-        exact = polished(form, answer, result.solved & ~run.attempt.smoothed)
+        answer = exact = polished(form, answer, result.solved & ~run.attempt.smoothed)
     elif run.face is not None:
         exact = run.face.snapped
-    if exact is not None:
         answer = select(exact.accepted, exact, answer)
 
     unknowns, most = form.to_user(answer.point, data), jnp.finfo(data.plan.precision).max

@@ -45,7 +45,8 @@ def solve_block(data: Linearization, lanes: int) -> Pair:
     if (blocks := data.blocks) is not None:
         A, P = blocks.matrix(A), None if P is None else P.padded(len(blocks.D))
         cols = stack(cols, 1 / blocks.pattern.of_columns(rows))
-    system = Exact(layout.kkt, A, cols * cols * data.D, rows * rows * data.R, P, data.typical)
+    D, R = cols * cols * data.D, rows * rows * data.R
+    system = Exact(layout.kkt, A, D, R, P, data.typical, data.plan.precision)
     f, g = widen((cols * data.f, rows * data.g), lanes)
     dx, dy = system.solve(f, g) if data.vertex is None else _apart(system, f, g, data.vertex)
     return cols * dx, rows * dy

@@ -28,14 +28,19 @@ MOST_PASSES = 12  # Toward the pseudoinverse.
 # The least `D` that is factored, and the least `R` beside the rest of its pivot, as powers of a
 # rounding. The light ones leave fewer digits to a singular system, and more to a regular one.
 SAFE, LIGHT = (1 / 3, 0.6), (0.5, 0.88)
+TILT = 1 / 64  # The weight of `dy`, and of the equations for `f`, in a QP's second search.
 BETTER = 0.01  # A solution counts if it leaves this fraction of the pseudoinverse's residual.
 
 
-class _Search(NamedTuple):
-    """The state of the Krylov method. The `images` of its `directions` are orthonormal.
+class _Found(NamedTuple):
+    """A solution, and the norm of its residual with the rounding of `v`."""
 
-    `left` is the norm of the residual, with the rounding of `v`.
-    """
+    v: Array
+    left: Array
+
+
+class _Search(NamedTuple):
+    """The state of the Krylov method. The `images` of its `directions` are orthonormal."""
 
     steps: Array
     v: Array
@@ -60,10 +65,14 @@ class Exact:
         R: Array,
         P: Hessian | None,
         typical: Array,
+        precision: str,
         powers: tuple[float, float] = SAFE,
     ) -> None:
-        """`typical` holds a typical entry of `D + P` and one of `R`, for an equilibrated `A`."""
-        self.eps = float(jnp.finfo(D.dtype).eps)
+        """`typical` holds a typical entry of `D + P` and one of `R`, for an equilibrated `A`.
+
+        The data was rounded to `precision`, which may be coarser than its dtype.
+        """
+        self.eps, self.data_eps = float(jnp.finfo(D.dtype).eps), float(jnp.finfo(precision).eps)
         self.least_D, self.least_R = (self.eps**power for power in powers)
         # Trading the units of dx and dy leaves A as it is, and makes D about as large as R.
         self.trade = power_of_two(jnp.sqrt(typical[1]) / jnp.sqrt(typical[0]))
@@ -109,7 +118,7 @@ class Exact:
     def solve(self, f: Array, g: Array) -> Pair:
         """The solution, or if there is none the pseudoinverse's."""
         size, b, zero = self._scaled(f, g, jnp.zeros_like(self.units))
-        search = self._conjugate_residuals(b, zero, b)
+        search = self._conjugate_residuals(b, zero, b) if self.P is None else self._twice(b)
         doubtful = ~(search.left <= self.eps**0.5)
 
         def or_pseudoinverse(v: Array) -> Array:
@@ -118,11 +127,29 @@ class Exact:
 
         return self._unscaled(size * if_any(doubtful, or_pseudoinverse, search.v, len(size)))
 
+    def _twice(self, b: Array) -> _Found:
+        """Search on with other weights, if the first search ends well above a rounding.
+
+        Beside a `P`, two rows at a small angle give the matrix an eigenvalue of the angle's square.
+        The weights raise it, as a smaller `P` would (Björck, 1967). They would hide a faint
+        curvature in turn, so the first search goes without them.
+        """
+
+        def searched(carry: tuple[_Found, Array, Array]) -> tuple[_Found, Array, Array]:
+            last, tilt, wanted = carry
+            new = self._conjugate_residuals(b, last.v, b - self._apply(last.v), tilt)
+            found = select(wanted & ~(new.left >= last.left), new, last)
+            return found, tilt * TILT, (tilt == 1) & (found.left > ROUNDINGS**2 * self.eps)
+
+        one = jnp.ones(1, b.dtype)
+        first = _Found(jnp.zeros_like(b), jnp.inf * one), one, one > 0
+        return while_any(lambda carry: carry[2], searched, first, b.shape[1])[0]
+
     def _scaled(self, f: Array, g: Array, start: Array) -> tuple[Array, Array, Array]:
         """A size, and the right-hand side and `start` divided by it, lest squares overflow."""
         b = jnp.where(self.units > 0, self.units * stack(self.trade * f, g), 0)
         size = largest(jnp.abs(b) + jnp.abs(start))
-        size = jnp.where(size > 0, size, 1)
+        size = jnp.where(size > 0, power_of_two(size), 1)
         return widen((size, b / size, start / size), len(size))
 
     def _unscaled(self, v: Array) -> Pair:
@@ -143,31 +170,41 @@ class Exact:
         f, g = jnp.split(self.roots * residual, [len(self.D)])
         return self.roots * stack(*self.factorization.solve(f, g))
 
-    def _conjugate_residuals(self, b: Array, start: Array, residual: Array) -> _Search:
+    def _conjugate_residuals(
+        self, b: Array, start: Array, residual: Array, tilt: Array | float = 1.0
+    ) -> _Found:
         """The generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983).
 
         Each direction in which the regularization outweighs the matrix takes about one step.
         """
-        rounding = ROUNDINGS * self.eps
+        rounding, of_x = ROUNDINGS * self.eps, (jnp.arange(len(b)) < len(self.D))[:, None]
+        of_equations, of_unknowns = jnp.where(of_x, tilt, 1), jnp.where(of_x, 1, tilt)
+        b, residual = of_equations * b, of_equations * residual
 
         def step(s: _Search) -> _Search:
             def orthogonalized(k: Array, pair: Pair) -> Pair:
                 overlap = total(pair[1] * s.images[k])
                 return pair[0] - overlap * s.directions[k], pair[1] - overlap * s.images[k]
 
-            d = self._precondition(s.residual)
-            pair = d, self._apply(d)
+            d = self._precondition(s.residual / of_equations)
+            pair = d, of_equations * self._apply(d)
             d, image = lax.fori_loop(0, jnp.minimum(s.steps, MEMORY), orthogonalized, pair)
-            squares = reduced(Total(image * image), Total(d * d), Total(s.residual * image))
+            vectors = image, s.residual, *jnp.split(d, [len(self.D)])
+            overlap, square, left, dx, dy = reduced(
+                Total(s.residual * image), *(Total(a * a) for a in vectors)
+            )
             # A direction whose image is lost in rounding lies in the null space.
-            going = s.going & (squares[0] > rounding**2 * squares[1])
-            scale = jnp.where(going, lax.rsqrt(squares[0]), 0)
-            going, scale, length = together((going, scale, scale * squares[2]))
+            going = s.going & (square > rounding**2 * (dx + tilt**2 * dy))
+            # Across two nearly parallel rows, the useful part of the image is their angle times
+            # `|dx|`. Rows that only the rounding of the data keeps apart count as one.
+            going &= overlap**2 > (ROUNDINGS * self.data_eps) ** 2 * left * jnp.minimum(dx, dy)
+            scale = jnp.where(going, lax.rsqrt(square), 0)
+            going, scale, length = together((going, scale, scale * overlap))
             d, image = (jnp.where(going, scale * a, 0) for a in (d, image))
             v, residual = select(
                 going, (s.v + length * d, s.residual - length * image), (s.v, s.residual)
             )
-            of_residual, of_v, of_b = _norms(residual, v, b)
+            of_residual, of_v, of_b = _norms(residual, of_unknowns * v, b)
             going &= of_residual > rounding * (of_b + of_v)
             slot = s.steps % MEMORY
             kept = s.directions.at[slot].set(d), s.images.at[slot].set(image)
@@ -176,7 +213,8 @@ class Exact:
         blank = jnp.zeros((MEMORY, *start.shape), start.dtype)
         one = jnp.ones(1, b.dtype)
         first = _Search(jnp.int32(0), start, residual, blank, blank, one > 0, one)
-        return while_any(lambda s: s.going & (s.steps < MOST_STEPS), step, first, b.shape[1])
+        last = while_any(lambda s: s.going & (s.steps < MOST_STEPS), step, first, b.shape[1])
+        return _Found(last.v, last.left)
 
     def _pseudoinverse(self, b: Array, wanted: Array) -> Pair:
         """The least-squares solution of least norm, and its residual.
