@@ -22,6 +22,7 @@ from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, largest, reduced
 
 LEVEL = 0.5  # Above this fraction of its record, a residual is levelling off.
+MOST_BEYOND = 3  # Steps past the aim, for undecided pairs. With rounded data the gap can stall.
 
 
 class Iterate(NamedTuple):
@@ -146,7 +147,8 @@ def check(
     stuck = ~jnp.isfinite(error) | (idle >= patience)
 
     if data.settings.decides_pairs and not form.plan.curved:  # The derivatives depend on them.
-        at_aim &= ~(attempt.is_stated & ~attempt.smoothed & indicator.undecided(form, before, state))
+        worth_it = attempt.is_stated & ~attempt.smoothed & (idle < MOST_BEYOND)
+        at_aim &= ~(worth_it & indicator.undecided(form, before, state))
     arrived = jnp.where(probing, violation <= attempt.accepted(data), at_aim)
     # Beyond the tolerance, the aim is worth only the steps that bring it nearer.
     settled = (

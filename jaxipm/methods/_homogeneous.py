@@ -34,9 +34,10 @@ A quadratic objective adds `P x` to the first equation of the model and `xᵀP x
 (Andersen and Ye, 1999; Goulart and Chen, 2024). Both scale with the point, so `Δ = t p + d` and
 equation 7 hold as they stand, with `P` in `r.dual` and in the matrix of `Newton`.
 
-Without an optimum, `τ` vanishes. Then `t` nears `-η`, `d` nears `η` times the point's large entries,
-and a certificate needs all digits of the rest. So such a member takes those as a guess, with
-`t₀ = -η`, and solves only for what they miss: `d₀` is then for `t = t₀`, and `d = d₀ + (t - t₀) u`.
+Without an optimum, `τ` vanishes. Then `t` nears `-η`, `d` nears `η` times the point's large
+entries, and a certificate needs all digits of the rest. So such a member takes those as a guess,
+with `t₀ = -η`, and solves only for what they miss: `d₀` is then for `t = t₀`, and
+`d = d₀ + (t - t₀) u`.
 
 A member that seeks the central path at some `μ` has `Δτ = Δκ = 0`. What remains is the Newton
 system of the problem itself.
