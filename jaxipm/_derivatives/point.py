@@ -54,7 +54,7 @@ def _at_vertex(u: Unknowns, fixed: Array, outcome: Outcome) -> Contact:
 
 def _on_path(u: Unknowns, fixed: Array, mu: Array) -> Contact:
     # A prohibitive cost makes a spring so stiff that its derivatives would overflow.
-    fixed |= (u.z_lb + u.z_ub) ** 2 / mu > jnp.finfo(mu.dtype).max ** 0.75
+    fixed |= (u.z_lb**2 + u.z_ub**2) / mu > jnp.finfo(mu.dtype).max ** 0.75
     lower, upper = (jnp.where(fixed, 0, z) ** 2 / mu for z in (u.z_lb, u.z_ub))
     active = u.y_ub**2 / mu > jnp.finfo(mu.dtype).tiny ** 0.75  # Then no derivative overflows.
     slack = mu / jnp.abs(jnp.where(active, u.y_ub, 1))
@@ -133,7 +133,9 @@ def _attach_jvp(
     # First x follows its bounds. The system then gives the rest, without cancellation.
     dlb, dub, stiffness = filled(d.lb), filled(d.ub), k.lower + k.upper
     lower, upper = (part / jnp.where(stiffness > 0, stiffness, 1) for part in (k.lower, k.upper))
-    follow = jnp.where(k.at_lower, dlb, jnp.where(k.at_upper, dub, lower * dlb + upper * dub))
+    # A product with zero would turn an overflow in reverse mode into a NaN.
+    follow = jnp.where(stiffness > 0, lower * dlb + upper * dub, 0)
+    follow = jnp.where(k.at_lower, dlb, jnp.where(k.at_upper, dub, follow))
     reduced = filled(d.c) + curved(d, u.x) - columns(d, jnp.concatenate([u.y_eq, u.y_ub]))
     g = jnp.concatenate([filled(d.b_eq), filled(d.b_ub) - cones.slack(k.slack) * rate])
     g -= rows(d, u.x)

@@ -45,7 +45,9 @@ def curved(lp: Problem, x: Array) -> Array | float:
     P = quadratic(lp)
     if P is None or is_zero(P):
         return 0.0
-    return P * x if len(P.shape) == 1 else (times(P, x) + transposed_times(P, x)) / 2
+    if isinstance(P, Sparse):
+        return times(P, x / 2) + transposed_times(P, x / 2)
+    return P * x if P.ndim == 1 else times(P / 2 + P.T / 2, x)
 
 
 def cleaned(lp: Problem) -> Problem:

@@ -17,7 +17,7 @@ from jaxipm._xla.context import rule
 def value_at(lp: Problem, x: Array, status: Array, fun: Array) -> Array:
     """`fun`, with the derivatives of the objective at `x`."""
     lp = cleaned(lp)
-    value = finite(jnp.sum((lp.c + curved(lp, x) / 2) * x) + lp.offset)
+    value = finite(jnp.sum(finite(lp.c + curved(lp, x) / 2) * x) + lp.offset)
     return fun + jnp.where(has_point(status), value - lax.stop_gradient(value), 0)
 
 
