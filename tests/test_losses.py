@@ -266,3 +266,8 @@ def test_wrong_noise_samples_and_step():
     ]:
         with pytest.raises(ValueError, match=f"{name} must be a positive"):
             call()
+
+
+def test_integer_costs_beyond_32_bits_do_not_wrap(float32):
+    lp = jaxipm.LP([1.0, 5.0], A_eq=[[1.0, 1.0]], b_eq=[1.0])
+    assert_allclose(regret(lp, np.array([5, 1]) * 10**9).value, 4e9, rtol=1e-4)

@@ -34,6 +34,13 @@ def test_maximized_they_are_unbounded(data, name):
     check_ray(lp, solution.certificate)
 
 
+def test_a_gas_network_is_unbounded(data):
+    lp = read_mps(data / "unbounded" / "gas11.mps.gz").lp
+    solution = solve(lp)
+    assert solution.status == Status.UNBOUNDED
+    check_ray(lp, solution.certificate)
+
+
 @pytest.mark.parametrize("name", ["grow7", "finnis"])
 def test_vertices_of_rows_with_very_different_sizes(data, name):
     assert solve(read_mps(data / "netlib" / f"{name}.mps.gz").lp, vertex=True).vertex
