@@ -36,7 +36,7 @@ nav:
   - About:
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md
-      - What changes from 0.2: changes.md
+      - What changes between releases: changes.md
 
 validation:
   omitted_files: warn
