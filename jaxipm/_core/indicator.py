@@ -29,5 +29,5 @@ def undecided(form: Form, old: Point, state: State) -> Array:
     that is not 0. An LP has a strictly complementary solution, so that soon shows.
     """
     s, z = state.point.s * old.z, state.point.z * old.s
-    unclear = form.on & (s < CLEARLY * z) & (z < CLEARLY * s)
-    return unclear.max() & (state.gap > TIED * (form.unit + jnp.abs(state.objective)))
+    unclear = form.on.where(CLEARLY * s.map(jnp.minimum, z) - s.map(jnp.maximum, z))
+    return (unclear.max() > 0) & (state.gap > TIED * (form.unit + jnp.abs(state.objective)))

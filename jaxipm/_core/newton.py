@@ -1,9 +1,8 @@
 """The primal-dual Newton system of a `Form`, and its reduction to the KKT system."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,16 +21,6 @@ OF_RESIDUAL = 0.01
 OF_TOLERANCE = 0.1
 
 T = TypeVar("T")
-
-
-class Guess(NamedTuple):
-    """A `solution` of the KKT system, and the right-hand side that it solves."""
-
-    solution: Pair
-    image: Pair
-
-    def times(self, factor: Array) -> "Guess":
-        return jax.tree.map(lambda a: factor * a, self)
 
 
 class Newton:
@@ -88,24 +77,25 @@ class Newton:
         """`dx` and the rows' multipliers, for the residual `r` and the right-hand side `q`."""
         return self._kkt.solve(*self._reduced(r, q))
 
-    def large_part(self, level: Array, which: Array) -> Guess:
-        """The point's entries with squares above `level`. Members not in `which` get zeros."""
+    def solve_from_point(self, r: Residual, q: Pairs, share: Array, level: Array) -> Pair:
+        """`solve`, with errors in proportion to what a guess misses.
+
+        The guess is a `share` of those entries of the point whose squares exceed `level`.
+        """
         p, (A, D, R, P) = self.point, self._system
-        point = self.scaling.blocks.point(p.x, stack(p.y, p.z.rows))
 
-        def part(_: Guess) -> Guess:
-            x, y = (jnp.where(which & (a * a > level), a, 0) for a in point)
+        def guess() -> list[Array]:
+            point = self.scaling.blocks.point(p.x, stack(p.y, p.z.rows))
+            return [jnp.where(a * a > level, share * a, 0) for a in point]
+
+        def missed(rhs: Pair) -> Pair:
+            x, y = guess()
             coupled = 0.0 if P is None else P.off_diagonal(x)
-            return Guess((x, y), (D * x + coupled + A.T @ y, A @ x - R * y))
+            return rhs[0] - (D * x + coupled + A.T @ y), rhs[1] - (A @ x - R * y)
 
-        zeros = jax.tree.map(jnp.zeros_like, Guess(point, point))
-        return if_any(which, part, zeros, self.form.lanes, cheap=True)
-
-    def solve_from(self, guess: Guess, r: Residual, q: Pairs) -> Pair:
-        """`solve`, with errors in proportion to what the `guess` misses."""
-        (f, g), (top, bottom) = self._reduced(r, q), guess.image
-        dx, dy = self._kkt.solve(f - top, g - bottom)
-        return guess.solution[0] + dx, guess.solution[1] + dy
+        rhs = if_any(share > 0, missed, self._reduced(r, q), self.form.lanes, cheap=True)
+        (x, y), (dx, dy) = guess(), self._kkt.solve(*rhs)
+        return x + dx, y + dy
 
     def scaled_ds(self, solution: Pair, r: Residual, q: Pairs) -> Pairs:
         """The change of the slacks, which were eliminated."""

@@ -110,11 +110,15 @@ def _look(
     def closer_look(look: _Look) -> _Look:
         errors = select(lagging, residuals.measure_with_rounding(form, state), look.errors)
         allowance, p, scales = attempt.allowance(data), state.point, form.scales.sides
+
+        def examined(known: Evidence) -> Evidence:
+            return apart(lambda: certificates.examine(data, p, scales, allowance, suspect, known))
+
         return _Look(
             errors,
             look.violation + jnp.where(live, _given_up(form, attempt, allowance, p), 0),
             (attempt.stage == RAY_PROBE) & rules_out_a_ray(form, p, errors, tol),
-            apart(lambda: certificates.examine(data, p, scales, allowance, suspect, look.evidence)),
+            if_any(suspect, examined, look.evidence, form.lanes, cheap=True),
         )
 
     known = known.replace(error=jnp.full_like(known.error, jnp.inf))

@@ -110,7 +110,6 @@ class Homogeneous:
     Attributes:
         goal: The `μ` at which each member stops.
         centring: Whether that is positive.
-        vanishing: Whether `τ` is vanishing.
     """
 
     def __init__(self, form: Form, state: State) -> None:
@@ -138,8 +137,6 @@ class Homogeneous:
         self.newton = Newton(form, state.point, *regularization)
         self.scaling = self.newton.scaling
 
-        self.vanishing = (self.kappa > FADE_FROM) & state.diverging & ~self.centring
-        self.large = self.newton.large_part(self.mu, self.vanishing & form.live)
         self.u = self.newton.solve(self.r, -2 * self.scaling.unit)
         u = self.newton.direction(self.u, self.r, -2 * self.scaling.unit)
         # Only rounding can make `s·z - r·u` negative.
@@ -149,15 +146,21 @@ class Homogeneous:
         """The right-hand side for which `Newton` gives the `d` that goes with this `t`."""
         return (rhs.eta + t) * self.r, rhs.pairs - 2 * t * self.scaling.unit
 
-    def solve(self, rhs: RightHandSide, balanced: bool = True) -> Direction:
+    def solve(self, rhs: RightHandSide, balanced: bool = True, guessed: bool = False) -> Direction:
         """Equation 7. `e` is 0 for the `balanced` directions: the affine, and an LP's combined one.
 
-        The latter's second-order terms drop out, since the affine `Δs·Δz + Δτ Δκ` is then 0.
+        The latter's second-order terms drop out, since the affine `Δs·Δz + Δτ Δκ` is then 0. Only
+        the direction that is taken needs all its digits, and so is `guessed` where `τ` vanishes.
         """
         eta, pairs, kappa = rhs
-        t0 = jnp.where(self.vanishing, -eta, 0)
-        r, q = self._of_d(rhs, t0)
-        d = self.newton.solve_from(self.large.times(-t0), r, q)
+        if guessed:
+            vanishing = (self.kappa > FADE_FROM) & self.state.diverging & ~self.centring
+            (t0,) = together((jnp.where(vanishing & self.form.live, -eta, 0),))
+            r, q = self._of_d(rhs, t0)
+            d = self.newton.solve_from_point(r, q, -t0, self.mu)
+        else:
+            t0, r, q = jnp.zeros_like(self.mu), eta * self.r, pairs
+            d = self.newton.solve(r, q)
         products = self.r.products(self.newton.direction(d, r, q))
         if balanced:
             (numerator,) = reduced(products)

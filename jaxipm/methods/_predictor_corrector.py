@@ -94,7 +94,8 @@ class PredictorCorrector(Method):
         target, eta, weight, kappa = together((target, eta, weight, kappa))
         second_order = weight * scaling.second_order(predicted.s, predicted.z)
         pairs = form.masked(scaling.centre(target) - scaling.unit - second_order)
-        combined = system.solve(RightHandSide(eta, pairs, kappa), balanced=form.objective.P is None)
+        rhs = RightHandSide(eta, pairs, kappa)
+        combined = system.solve(rhs, balanced=form.objective.P is None, guessed=True)
 
         # Centrality correctors.
         corrected = _corrected(system, combined, target, self._correctors(form))
