@@ -13,7 +13,7 @@ from jaxipm._core.vectors import Pairs, Point
 
 VANISHING = 0.25  # Of a product `s z`, in one step.
 CLEARLY = 100.0  # A pair is clear if one of the two has fallen this many times as far as the other.
-TIED = 1e-10  # A pair that is still unclear at this relative gap is as good as a tie.
+TIED = 1e-9  # A pair that is still unclear at this relative gap is as good as a tie.
 
 
 def active(old: Point, new: Point) -> Pairs:
