@@ -1,7 +1,8 @@
 """Which inequalities are active at the solution that the iterates near.
 
-Of a pair whose product is vanishing, the one that falls faster is the one that ends at 0. This is
-Tapia's indicator, which needs no units.
+Of a slack and its multiplier, the one that ends at 0 falls faster, which is Tapia's indicator, and
+is soon the smaller. The sizes alone misjudge a small multiplier. The rates alone misjudge a large
+slack that is still moving along an edge of nearly equal costs.
 """
 
 import jax.numpy as jnp
@@ -11,15 +12,13 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Pairs, Point
 
-VANISHING = 0.25  # Of a product `s z`, in one step.
 CLEARLY = 100.0  # A pair is clear if one of the two has fallen this many times as far as the other.
 TIED = 1e-9  # A pair that is still unclear at this relative gap is as good as a tie.
 
 
 def active(old: Point, new: Point) -> Pairs:
-    """By the step from `old` to `new`. Pairs that are not vanishing are compared as they are."""
-    vanishing = new.s * new.z < VANISHING * old.s * old.z
-    return new.z * vanishing.where(old.s, 1) > new.s * vanishing.where(old.z, 1)
+    """Where the slack would be the smaller, if both changed once more by the same factors."""
+    return new.z * (new.z * old.s) > new.s * (new.s * old.z)
 
 
 def undecided(form: Form, old: Point, state: State) -> Array:

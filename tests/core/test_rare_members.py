@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import check_farkas, member
 
-from jaxipm import QP, Status, solve
+from jaxipm import LP, QP, Status, solve
 
 LARGEST = np.finfo(np.float32).max
 
@@ -47,6 +47,27 @@ def test_infeasible_members_take_few_iterations_from_any_start():
         for k in infeasible[:20]:
             limits = {f: getattr(controller(own[k]), f) for f in ("c", "A_eq", "b_eq", "lb", "ub")}
             check_farkas(limits, member(found.certificate, k))
+
+
+@pytest.mark.slow
+def test_costs_that_tie_but_for_rounding_leave_the_derivative_on_the_optimal_face(float32):
+    """Several items are worth the same per weight. A knapsack's `x` scales with its limits."""
+    rng = np.random.default_rng(0)
+    weights = rng.integers(1, 30, (20_000, 8)) / 10
+    values = weights * rng.integers(1, 8, weights.shape) / 10
+    room = weights.sum(1) * rng.uniform(0.1, 0.9, len(weights))
+
+    def member(values, weights, room):
+        def x(t):
+            found = solve(LP(-values, A_ub=weights[None], b_ub=t * room[None], ub=t))
+            return found.x, found.success
+
+        return jax.jvp(x, (1.0,), (1.0,), has_aux=True)
+
+    x, dx, success = jax.jit(jax.vmap(member))(values, weights, room)
+    assert success.all()
+    assert_allclose(np.vecdot(weights, dx), room, rtol=1e-3)
+    assert_allclose(np.vecdot(values, dx), np.vecdot(values, x), rtol=1e-3)
 
 
 def jacobians(kind, A, b, c, **options):
