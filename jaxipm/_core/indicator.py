@@ -25,8 +25,10 @@ def undecided(form: Form, old: Point, state: State) -> Array:
     """Whether another step would tell more.
 
     While a slack and its multiplier both fall, one of them may be on its way to a small value
-    that is not 0. An LP has a strictly complementary solution, so that soon shows.
+    that is not 0. An LP has a strictly complementary solution, so that soon shows. A descent to a
+    vertex has generic costs, and so no ties.
     """
     s, z = state.point.s * old.z, state.point.z * old.s
     unclear = form.on.where(CLEARLY * s.map(jnp.minimum, z) - s.map(jnp.maximum, z))
-    return (unclear.max() > 0) & (state.gap > TIED * (form.unit + jnp.abs(state.objective)))
+    tied = state.gap <= TIED * (form.unit + jnp.abs(state.objective))
+    return (unclear.max() > 0) & (form.descends | ~tied)

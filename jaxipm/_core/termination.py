@@ -151,8 +151,8 @@ def check(
     stuck = ~jnp.isfinite(error) | (idle >= patience)
 
     if data.settings.decides_pairs and not form.plan.curved:  # The derivatives depend on them.
-        worth_it = attempt.is_stated & ~attempt.smoothed & (idle < MOST_BEYOND)
-        at_aim &= ~(worth_it & indicator.undecided(form, before, state))
+        worth_it = (attempt.is_stated & ~attempt.smoothed) | form.descends
+        at_aim &= ~(worth_it & (idle < MOST_BEYOND) & indicator.undecided(form, before, state))
     arrived = jnp.where(probing, violation <= attempt.accepted(data), at_aim)
     # Beyond the tolerance, the aim is worth only the steps that bring it nearer.
     settled = (

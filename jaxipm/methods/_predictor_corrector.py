@@ -114,8 +114,11 @@ class PredictorCorrector(Method):
         return system.moved(direction, step, lengths, failed)
 
     def _stalling(self, form: Form) -> tuple[Array | float, Array | float]:
-        """This method normally gains digits, so an error that does not halve is crawling."""
-        return super()._stalling(form)[0], 0.5
+        """This method normally gains digits, so an error that does not halve is crawling.
+
+        A descent to a vertex can have huge costs, and no error falls until `μ` has risen to them.
+        """
+        return super()._stalling(form)[0] * jnp.where(form.descends, 2, 1), 0.5
 
     def _correctors(self, form: Form) -> int:
         if self.correctors is not None:

@@ -43,7 +43,9 @@ def test_a_gas_network_is_unbounded(data):
 
 @pytest.mark.parametrize("name", ["grow7", "finnis"])
 def test_vertices_of_rows_with_very_different_sizes(data, name):
-    assert solve(read_mps(data / "netlib" / f"{name}.mps.gz").lp, vertex=True).vertex
+    lp = read_mps(data / "netlib" / f"{name}.mps.gz").lp
+    for unit in np.linspace(1, 1.3, 16):
+        assert solve(lp.replace(c=unit * lp.c), vertex=True).vertex, unit
 
 
 @pytest.mark.filterwarnings("ignore:.*BOUNDS sets .* are merged")
@@ -68,6 +70,7 @@ def test_real_models(data, name):
     check_optimality(lp, solution)
 
 
+@pytest.mark.optimized
 def test_every_lethal_knock_out_stops_growth(data):
     """Growth needs some cofactors at a rate of 2e-6, so losing one is lethal by a hair."""
     path = data / "models" / "iJO1366.mps.gz"
