@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import pytest
 
 # Compilation is nearly all of the suite's time, so by default XLA skips its optimizations. With
 # XLA_FLAGS set, even to nothing, the tests run the code that users get.
-QUICK = "--xla_backend_optimization_level=0"
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if jaxlib.version.__version_info__ < (0, 11):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK)
@@ -15,6 +16,9 @@ os.environ.setdefault("XLA_FLAGS", QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is quicker without a traceback for each operation, and with fewer garbage collections.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
 
 def pytest_addoption(parser):
@@ -25,7 +29,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "data: uses the data fixture, so it needs --data")
     config.addinivalue_line("markers", "slow: compiles a lot, so `make test` leaves it to CI")
     config.addinivalue_line("markers", "gpu_compiler: CI installs the plug-in that it needs")
-    config.addinivalue_line("markers", "optimized: CI runs it with XLA's optimizations too")
+    config.addinivalue_line("markers", "optimized: CI runs it with XLA's optimizations")
 
 
 def pytest_itemcollected(item):

@@ -9,7 +9,8 @@ import pytest
 
 from benchmarks import families
 
-MEMBERS, DIFFERENTIATED = 50_000, 10_000
+MEMBERS, DIFFERENTIATED, SEED = 50_000, 10_000, 0
+OPTIMIZED = {"xla_backend_optimization_level": 2}  # With so many members, that saves time.
 # Of the errors, relative to the size of the point and of its derivative.
 TOLERANCES = dict(zip(families.PRECISIONS, (1e-5, 1e-3, 2e-2), strict=True))
 CLEAR = 1e-4  # The least relative slack or multiplier of a member that is checked.
@@ -22,10 +23,10 @@ pytestmark = [
 
 
 @functools.cache
-def solved(name, mode, seed=0):
+def solved(name, mode):
     """The members, a relative change of their data, and their solutions with the slopes of `x`."""
     dtype, precision = families.PRECISIONS[mode]
-    drawn, rng = families.members(name, MEMBERS, seed, dtype), np.random.default_rng(seed)
+    drawn, rng = families.members(name, MEMBERS, SEED, dtype), np.random.default_rng(SEED)
     change = {k: a * rng.normal(size=a.shape).astype(dtype) for k, a in drawn.batched.items()}
 
     def member(own, change):
@@ -35,8 +36,9 @@ def solved(name, mode, seed=0):
 
         return jax.jvp(x, (own,), (change,), has_aux=True)
 
+    program = jax.jit(jax.vmap(member), compiler_options=OPTIMIZED)
     with jax.enable_x64(dtype == "float64"):
-        return drawn, change, jax.device_get(jax.jit(jax.vmap(member))(drawn.batched, change))
+        return drawn, change, jax.device_get(program(drawn.batched, change))
 
 
 def in_float32(mode):
@@ -47,13 +49,13 @@ def first(tree):
     return jax.tree.map(lambda a: a[:DIFFERENTIATED], tree)
 
 
-def derivative_errors(name, mode, seed=0):
+def derivative_errors(name, mode):
     """Those of the first members, and how clearly each has a single, nondegenerate solution."""
-    drawn, change, (x, dx, _) = solved(name, mode, seed)
+    drawn, change, (x, dx, _) = solved(name, mode)
     problems = implicit.problems(drawn.shared, first(drawn.batched))
     changes = implicit.problems(jax.tree.map(np.zeros_like, drawn.shared), first(change), 0)
     # The point only suggests an active set, which the clearance then proves.
-    near = first(solved(name, "float64", seed)[2][0])
+    near = first(solved(name, "float64")[2][0])
     condition = 1e5 if in_float32(mode) else 1e10
     x_true, dx_true, clearance = implicit.slopes(problems, changes, near, condition)
     errors = np.maximum(abs(first(x) - x_true), abs(first(dx) - dx_true)).max(1)
