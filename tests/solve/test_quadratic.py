@@ -116,7 +116,6 @@ def test_derivatives_with_respect_to_every_field(kind, smoothing):
     if kind == "sparse":  # Changing the entries of a singular P would make it indefinite.
         p["P"] = Sparse.from_matrix(np.asarray(p["P"].todense()) + np.eye(30))
 
-    @jax.jit
     def outputs(p):
         s = solve(QP(**p, maximize=maximize), smoothing=smoothing, tol=1e-11)
         return jnp.concatenate([s.x, s.y_ub, s.y_eq, s.z_lb, s.z_ub, s.fun[None]])
@@ -124,10 +123,11 @@ def test_derivatives_with_respect_to_every_field(kind, smoothing):
     direction = jax.tree.map(
         lambda a: rng.normal(size=np.shape(a)) * np.where(np.isfinite(a), a, 0), p
     )
-    ahead, behind = (
-        outputs(jax.tree.map(lambda a, d, h=h: a + h * d, p, direction)) for h in (1e-5, -1e-5)
+    with_slope = jax.jit(lambda p: jax.jvp(outputs, (p,), (direction,)))
+    (ahead, _), (_, slope), (behind, _) = (
+        with_slope(jax.tree.map(lambda a, d, h=h: a + h * d, p, direction))
+        for h in (1e-5, 0, -1e-5)
     )
-    slope = jax.jvp(outputs, (p,), (direction,))[1]
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=2e-4, rtol=1e-4)
 
 
