@@ -12,7 +12,7 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Pairs, Point
 
-CLEARLY = 100.0  # A pair is clear if one of the two has fallen this many times as far as the other.
+CLEARLY = 100.0  # A pair is clear if the one taken for 0 fell this many times as far as the other.
 TIED = 1e-9  # A pair that is still unclear at this relative gap is as good as a tie.
 
 
@@ -29,6 +29,6 @@ def undecided(form: Form, old: Point, state: State) -> Array:
     vertex has generic costs, and so no ties.
     """
     s, z = state.point.s * old.z, state.point.z * old.s
-    unclear = form.on.where(CLEARLY * s.map(jnp.minimum, z) - s.map(jnp.maximum, z))
+    unclear = form.on.where(active(old, state.point).where(CLEARLY * s - z, CLEARLY * z - s))
     tied = state.gap <= TIED * (form.unit + jnp.abs(state.objective))
     return (unclear.max() > 0) & (form.descends | ~tied)
