@@ -123,8 +123,11 @@ def _changing_sides(form: Form, p: Point, active: Pairs, doubt: Pairs) -> Pairs:
 
 def judged(form: Form, p: Point, active: Pairs, exact: Array) -> Snapped:
     """`p` with its errors. It is accepted if it is `exact` and optimal."""
-    errors = residuals.measure_with_rounding(form, State.at(form, p))
-    optimal = (residuals.worst(errors) <= form.tol) & (reduced(residuals.clipping(form, p))[0] == 0)
+    state = State.at(form, p)
+    errors = residuals.measure_with_rounding(form, state)
+    terms, clipped = reduced(Total(form.objective.value_terms(p.x)), residuals.clipping(form, p))
+    optimal = (residuals.worst(errors) <= form.tol) & (clipped == 0)
+    optimal &= ~residuals.cancelled(form, state.objective, terms)
     return Snapped(p, errors, active, exact, exact & optimal)
 
 

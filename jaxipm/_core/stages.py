@@ -58,12 +58,16 @@ def report(data: Data, run: Run) -> Outcome:
     settings, result, form = data.settings, run.result, run.result.form(data)
     iterate, no = result.iterate, jnp.zeros(1, bool)
     answer, exact = Snapped(iterate.point(form), result.errors, iterate.active, no, no), None
+    # Time can run out before the ray probe has had its word.
+    solved = result.solved & (run.attempt.stage != RAY_PROBE)
     if data.P is not None:
         data = data.replace(valid=data.valid & ~curves_down(data.P, iterate.x, data.plan.precision))
     if data.P is not None or data.plan.curved:
         active = form.cone.complementary(answer.point.s, iterate.z, iterate.active)[2]
         answer = dataclasses.replace(answer, active=active)
-        answer = exact = polished(form, answer, result.solved & ~run.attempt.smoothed)
+        stalled = _stalled(data, run)
+        answer = exact = polished(form, answer, (result.solved | stalled) & ~run.attempt.smoothed)
+        solved |= stalled & answer.accepted
     elif run.face is not None:
         exact = run.face.snapped
         answer = select(exact.accepted, exact, answer)
@@ -73,8 +77,7 @@ def report(data: Data, run: Run) -> Outcome:
         Largest([jnp.abs(a) for a in unknowns]),
         Total(data.objective.terms(unknowns.x / data.scales.cols)),
     )
-    # Time can run out before the ray probe has had its word.
-    status = _status(data, run, result.solved & (size <= most) & (run.attempt.stage != RAY_PROBE))
+    status = _status(data, run, solved & (size <= most))
     keep = has_point(status)
 
     def kept(point: Unknowns) -> Unknowns:
@@ -103,6 +106,17 @@ def report(data: Data, run: Run) -> Outcome:
         typical=jnp.stack(jnp.broadcast_arrays(typical.primal, typical.dual)),
         vertex=None if exact is None else exact.accepted,
     )
+
+
+def _stalled(data: Data, run: Run) -> Array:
+    """Whether the attempts ended without a solution, and without any sign that there is none.
+
+    The best iterate may lack only its last digits, which the polish can give it.
+    """
+    signs = run.evidence.inconsistent | run.evidence.improving
+    if run.result.doubted is not None:
+        signs |= run.result.doubted
+    return (_status(data, run, run.result.solved) == Status.NUMERICAL_ERROR.value) & ~signs
 
 
 def _value(data: Data, value: Array, status: Array) -> Array:

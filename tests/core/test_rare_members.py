@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import check_farkas, member
 
-from jaxipm import LP, QP, Status, solve
+from jaxipm import LP, QP, Conic, Status, solve
+from jaxipm.methods import PredictorCorrector
 
 LARGEST = np.finfo(np.float32).max
 
@@ -131,3 +132,33 @@ def test_data_at_the_float32_maximum_spoils_no_gradient(smoothing, float32):
     moderate = found.success & (abs(np.c_[found.x, found.y_eq, found.y_ub]).max(1) < 1e6)
     assert moderate.sum() > 500
     assert all(np.isfinite(a[moderate]).all() for a in jax.tree.leaves(of_x))
+
+
+@pytest.fixture
+def stalling(monkeypatch):
+    """A method that makes no progress beyond the first few digits."""
+    step = PredictorCorrector.step
+
+    def stalled(method, form, state):
+        moved = step(method, form, state)
+        return jax.tree.map(lambda a, b: jnp.where(state.gap > 1e-3, a, b), moved, state)
+
+    monkeypatch.setattr(PredictorCorrector, "step", stalled)
+    return PredictorCorrector(correctors=0)  # It shares no compiled program with the default.
+
+
+@pytest.mark.slow
+def test_the_polish_finishes_a_stalled_solve_only_if_there_is_a_solution(stalling):
+    """The point of the unit disc that is farthest along `c`, with a lower bound on `x[0]`."""
+
+    def farthest(c, least):
+        disc = {"A_cone": -np.eye(3, 2, -1), "b_cone": np.eye(3)[0], "second_order": [3]}
+        return solve(Conic(-c, lb=jnp.r_[least, -np.inf], **disc), method=stalling)
+
+    c = np.random.default_rng(0).normal(size=(200, 2))
+    solve_each = jax.jit(jax.vmap(farthest))
+    found = solve_each(c, np.full(200, -2.0))
+    assert found.success.all() and (found.nit > stalling.patience).all()
+    assert_allclose(found.x, c / np.linalg.norm(c, axis=1, keepdims=True), atol=1e-9)
+    beyond = solve_each(c, 1 + np.logspace(-7, -4, 200))
+    assert not beyond.success.any() and (beyond.status == Status.NUMERICAL_ERROR).any()
