@@ -63,9 +63,9 @@ def with_bounds(data: dict[str, Any]) -> tuple[dict[str, Any], Moved]:
 
 
 def _varying_rows(data: dict[str, Any]) -> np.ndarray:
-    """The rows of `A` that depend on a parameter."""
+    """The rows of `A` that depend on a parameter, as far as CVXPY's back end tells."""
     m, n = data[settings.A].shape
-    if not m:
+    if not (m and hasattr(data[settings.PARAM_PROB], "A")):
         return np.zeros(0, int)
     # It takes the parameters, followed by a 1, to `[A, b]` in column-major order.
     tensor = sp.coo_array(data[settings.PARAM_PROB].A)

@@ -23,6 +23,7 @@ from jaxipm.cvxpy._convexity import semidefinite
 from jaxipm.cvxpy._program import Program
 from jaxipm.cvxpy._reductions import reduced, without_values
 from jaxipm.cvxpy._solver import JAXIPM, as_problem, row_blocks, row_duals
+from jaxipm.cvxpy._survey import ROTATED
 from jaxipm.cvxpy._terms import Terms, distinct
 
 # JAX remembers a 64-bit NumPy array as 32-bit once it has used it so, and then fails under x64.
@@ -163,8 +164,11 @@ class Canonical:
 
     def constraint_index(self, constraint: cp.Constraint) -> list[np.ndarray]:
         """The row of each entry of each of a constraint's dual variables."""
-        if type(constraint) in ApproxCone2Cone.CANON_METHODS or constraint.is_complex():
-            return []  # CVXPY replaces it by several others.
+        if (
+            type(constraint) in (*ApproxCone2Cone.CANON_METHODS, *ROTATED)
+            or constraint.is_complex()
+        ):
+            return []  # CVXPY replaces it by constraints of other shapes.
         own = self.constraint_ids.get(constraint.id, constraint.id)
         pairs = zip(self.program.places[own], constraint.dual_variables, strict=False)
         return [rows.astype(INDEX).reshape(dual.shape, order="F") for rows, dual in pairs]

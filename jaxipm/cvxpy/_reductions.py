@@ -20,7 +20,15 @@ from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 from cvxpy.transforms.partial_optimize import PartialProblem
 from cvxpy.utilities.solver_context import SolverInfo
 
-from jaxipm.cvxpy._survey import INTEGERS, SUPPORTED, is_discrete, is_parameter_power, unsupported
+from jaxipm.cvxpy._survey import (
+    INTEGERS,
+    ROTATED,
+    SUPPORTED,
+    Perspective,
+    is_discrete,
+    is_parameter_power,
+    unsupported,
+)
 from jaxipm.cvxpy._terms import NotAffineError
 
 
@@ -90,7 +98,8 @@ class _ToCones(Dcp2Cone):
 
     def __init__(self, quad_obj: bool) -> None:
         # A perspective is reduced as for the solver of this name, which CVXPY must know.
-        super().__init__(quad_obj=quad_obj, solver_context=SolverInfo(cp.CLARABEL, SUPPORTED))
+        solver = SolverInfo(cp.CLARABEL, frozenset(SUPPORTED))
+        super().__init__(quad_obj=quad_obj, solver_context=solver)
         # `Expansion` takes any index, so a quadratic term under one can stay quadratic.
         self.cone_canon_methods = dict(self.cone_canon_methods)
         del self.cone_canon_methods[special_index]
@@ -112,12 +121,12 @@ class _ToCones(Dcp2Cone):
 
     def _make_cache_key(self, expr: Any, *args: Any) -> Any:
         """CVXPY's key ignores the function of a perspective, and would take one for another."""
-        if self._has_perspectives and cp.perspective in expr.atoms():
+        if self._has_perspectives and Perspective in expr.atoms():
             return None
         return super()._make_cache_key(expr, *args)
 
     def apply(self, problem: cp.Problem) -> Any:
-        self._has_perspectives = cp.perspective in problem.atoms()
+        self._has_perspectives = Perspective in problem.atoms()
         return super().apply(problem)
 
 
@@ -172,8 +181,8 @@ def reduced(model: cp.Problem, gp: bool) -> tuple[cp.Problem, Chain]:
     if isinstance(model.objective, cp.Maximize):
         apply(FlipObjective())
     apply(_ToCones(model.objective.expr.has_quadratic_term()))
-    if has(cp.NonPos):
-        apply(ExactCone2Cone(target_cones={cp.NonPos}))
+    if has(cp.NonPos, *ROTATED):
+        apply(ExactCone2Cone(target_cones={cp.NonPos, *ROTATED}))
     if has(*ApproxCone2Cone.CANON_METHODS):
         apply(ApproxCone2Cone())
     variables = {v.id: v for v in (*model.variables(), *stated)}

@@ -49,6 +49,7 @@ class JAXIPM(ConicSolver):
     # Otherwise CVXPY infers bounds for its own variables, and some are wrong: it takes
     # `abs(2 * (a @ x))` for zero. `apply` finds the model's bounds among the rows.
     BOUNDED_VARIABLES = False
+    REQUIRES_PARAM_TENSORS = True  # They tell `apply` which rows depend on a parameter.
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone]
     EXP_CONE_ORDER: Any = [0, 1, 2]
     _may_keep_programs = True

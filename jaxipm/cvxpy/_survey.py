@@ -11,6 +11,10 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import PSD, Equality, Inequality, PowCone3D, PowConeND
 
+# `cp.perspective` is the atom's class before CVXPY 1.10, and a function from then on.
+Perspective: Any = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+_IS_1_9 = cp.__version__.startswith("1.9.")
+ROTATED = () if _IS_1_9 else (cp.RSOC,)
 SUPPORTED = Equality, cp.Zero, Inequality, cp.NonNeg, cp.SOC, cp.ExpCone
 INTEGERS = "the model has integer or boolean variables, or a FiniteSet: relax them"
 _CONES: dict[type, str] = {
@@ -22,7 +26,8 @@ _CONES: dict[type, str] = {
 
 def nodes(model: cp.Problem) -> Iterator[Any]:
     """Each expression and constraint once, also those that are no argument of their owner."""
-    seen, waiting = {}, [model.objective, *model.constraints]
+    seen = {}
+    waiting: list[Any] = [model.objective, *model.constraints]
     while waiting:
         node = waiting.pop()
         if id(node) in seen:
@@ -33,7 +38,7 @@ def nodes(model: cp.Problem) -> Iterator[Any]:
             continue
         yield node
         waiting += node.args
-        if isinstance(node, cp.perspective):
+        if isinstance(node, Perspective):
             waiting.append(node.f)
         if isinstance(node, PowCone3D):
             waiting.append(node.alpha)
@@ -78,7 +83,14 @@ def unsupported(constraints: Iterable[Any]) -> str:
 def _mixes_cones(node: Any) -> bool:
     if not (isinstance(node, Pnorm | cp.SOC) and node.axis and node.args[-1].ndim > 2):
         return False
-    return isinstance(node, cp.SOC) or bool(node.variables() or node.parameters())
+    return isinstance(node, cp.SOC) or (_IS_1_9 and bool(node.variables() or node.parameters()))
+
+
+def _hides_its_constraints(node: Any) -> bool:
+    """CVXPY 1.9 takes any indicator for DPP, and then relaxes a term such as `x <= w**2`."""
+    if not (_IS_1_9 and isinstance(node, cp.transforms.indicator)):
+        return False
+    return not all(constraint.is_dcp(dpp=True) for constraint in node.args)
 
 
 def misread(model: cp.Problem) -> str:
@@ -96,10 +108,10 @@ def misread(model: cp.Problem) -> str:
             first = sets.setdefault(str(node.args[0]), node._parent)
             if first is not node._parent:
                 return "CVXPY takes two support functions of one argument for the same: use Layer"
-        if isinstance(node, cp.perspective):
+        if isinstance(node, Perspective):
             return "CVXPY reduces a perspective only for its own solvers: use Layer, or a cone"
-        if isinstance(node, cp.transforms.indicator) and not all(c.is_dcp() for c in node.args):
-            return f"{node} holds a constraint that is not convex by CVXPY's rules (DCP)"
+        if _hides_its_constraints(node):
+            return f"{node} holds a constraint that breaks CVXPY's rules (DCP or DPP)"
         if isinstance(node, cp.Constraint) and type(node) not in {*stated, *SUPPORTED, *_CONES}:
             return (
                 f"CVXPY drops a {type(node).__name__} inside an indicator or a partial_optimize: "

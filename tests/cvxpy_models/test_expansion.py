@@ -27,6 +27,12 @@ class Reversed(cp.atoms.affine.affine_atom.AffAtom):
     def shape_from_args(self):
         return self.args[0].shape
 
+    def is_incr(self, idx):
+        return True
+
+    def is_decr(self, idx):
+        return False
+
     def numeric(self, values):
         return values[0][::-1] + 1
 

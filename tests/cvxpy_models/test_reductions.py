@@ -1,4 +1,4 @@
-"""A layer's canonical form is the user's model. Clarabel solves both, so nothing is compiled."""
+"""A layer's canonical form is the user's model. Clarabel solves both, so little is compiled."""
 
 import pickle
 import tracemalloc
@@ -17,6 +17,7 @@ from jaxipm.cvxpy import JAXIPM, Layer  # noqa: E402
 from jaxipm.cvxpy._affine import AffineMatrix  # noqa: E402
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*Explicitly invoking")  # CVXPY on NonPos.
+IS_1_9 = cp.__version__.startswith("1.9.")
 
 x, y, s = cp.Variable(2), cp.Variable(2), cp.Variable(nonneg=True)
 a, w, Q = cp.Parameter(2), cp.Parameter(nonneg=True), cp.Parameter((2, 2), PSD=True)
@@ -141,6 +142,28 @@ EQUIVALENTS = {
         (near(), []),
     ),
 }
+NEW_IN_1_10 = {
+    "a rotated cone": lambda: (
+        (near(), [cp.RSOC(s, w + 1, x + 2), s <= 1]),
+        (near(), [cp.sum_squares(x + 2) <= 2 * (w + 1)]),
+    ),
+    "rotated cones by row": lambda: (
+        (
+            near(),
+            [cp.RSOC(t := cp.hstack([w, 2, 3]), np.ones(3), X := cp.vstack([x + 2, x, y]), 1)],
+        ),
+        (near(), [cp.sum_squares(X, axis=1) <= 2 * t]),
+    ),
+    "huber with a scale": lambda: (
+        (near() + cp.sum(cp.huber(x - 3, w, t=s)), [s == 2]),
+        (near() + 2 * cp.sum(cp.huber((x - 3) / 2, w)), []),
+    ),
+    "a Kronecker product with a parameter": lambda: (
+        (near() + cp.sum_squares(cp.kron(Q, x[None] + 1)), []),
+        (near() + cp.sum_squares(cp.kron(VALUES[2], x[None] + 1)), []),
+    ),
+}
+EQUIVALENTS |= {} if IS_1_9 else NEW_IN_1_10
 
 
 @pytest.mark.parametrize("name", EQUIVALENTS)
@@ -172,7 +195,7 @@ def test_layer_and_solver_name_the_cause(name):
     objective, constraints, cause = REFUSED[name]()
     with pytest.raises(ValueError, match=cause):
         built(objective, constraints)
-    with pytest.raises(cp.SolverError, match=cause):
+    with pytest.raises((cp.SolverError, cp.DCPError), match=cause):
         cp.Problem(cp.Minimize(objective), constraints).solve(solver=JAXIPM())
 
 
@@ -199,10 +222,35 @@ def test_what_only_the_solver_refuses():
         (cp.perspective(cp.sum_squares(x), s), "perspective"),
         (ball(1)(x - 1) + ball("inf")(x - 1), "two support functions"),
         (x[0] + indicator([cp.NonPos(-x)]), "drops a NonPos"),
-        (cp.sum(cp.norm(cp.Variable((2, 2, 2)), 2, axis=1)), "unless axis=0"),
+        (indicator([cp.SOC(np.ones(4), cp.Variable((2, 2, 2)), 1)]), "unless axis=0"),
     ]:
         with pytest.raises(cp.SolverError, match=cause):
             cp.Problem(cp.Minimize(objective)).solve(solver=JAXIPM())
+
+
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension")
+def test_the_solver_refuses_what_cvxpy_1_9_misreads_and_solves_it_with_a_later_one():
+    w.value, numbers = 2.0, np.arange(8.0).reshape(2, 2, 2)
+    weights = np.array([[1.0, 2], [3, 4]])
+    norms = cp.sum(cp.multiply(weights, cp.norm(s * numbers, 2, axis=1)))
+    for objective, cause, least_value in [
+        (norms, "unless axis=0", (weights * np.linalg.norm(numbers, axis=1)).sum()),
+        (-x[0] + indicator([x <= w**2]), "DPP", -4),
+    ]:
+        model = cp.Problem(cp.Minimize(objective), [s == 1])
+        if IS_1_9:
+            with pytest.raises(cp.SolverError, match=cause):
+                model.solve(solver=JAXIPM())
+        else:
+            assert model.solve(solver=JAXIPM(), ignore_dpp=True) == pytest.approx(least_value)
+
+
+@pytest.mark.skipif(IS_1_9, reason="CVXPY 1.9 has no such back end")
+def test_the_solver_finds_bounds_with_a_back_end_that_has_no_tensors():
+    a.value = VALUES[0]
+    model = cp.Problem(cp.Minimize(cp.sum(x)), [2 * x >= a])
+    data, *_ = model.get_problem_data(solver=JAXIPM(), canon_backend="DIFFENGINE")
+    assert_allclose(data["lower_bounds"], VALUES[0] / 2)
 
 
 def test_a_bound_that_is_not_affine_in_the_parameters_is_refused():
