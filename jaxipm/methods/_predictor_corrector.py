@@ -46,7 +46,7 @@ class PredictorCorrector(Method):
     """
 
     correctors: int | None = None
-    patience = 12
+    patience = 20
     quadratic = True
 
     def __post_init__(self) -> None:
@@ -116,9 +116,10 @@ class PredictorCorrector(Method):
     def _stalling(self, form: Form) -> tuple[Array | float, Array | float]:
         """This method normally gains digits, so an error that does not halve is crawling.
 
-        A descent to a vertex can have huge costs, and no error falls until `μ` has risen to them.
+        Yet where the multipliers are huge, no error falls until the iterates have grown to them.
+        `patience` leaves time for that.
         """
-        return super()._stalling(form)[0] * jnp.where(form.descends, 2, 1), 0.5
+        return super()._stalling(form)[0], 0.5
 
     def _correctors(self, form: Form) -> int:
         if self.correctors is not None:

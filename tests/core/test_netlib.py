@@ -79,10 +79,12 @@ def test_every_lethal_knock_out_stops_growth(data):
     lethal = np.flatnonzero(abs(optima) < 1e-9)
     assert len(lethal) > 250
 
-    def knocked_out(kept):
-        solution = solve(lp.replace(lb=kept * lp.lb, ub=kept * lp.ub))
+    def knocked_out(kept, unit):
+        solution = solve(lp.replace(c=unit * lp.c, lb=kept * lp.lb, ub=kept * lp.ub))
         return solution.status, solution.fun
 
-    status, growth = jax.jit(jax.vmap(knocked_out))(np.c_[lethal] != np.arange(len(lp.c)))
-    np.testing.assert_array_equal(status, Status.OPTIMAL)
-    np.testing.assert_allclose(growth, 0, atol=1e-6)
+    knock_out_each = jax.jit(jax.vmap(knocked_out, (0, None)))
+    for unit in 1.0, 1.2, 1.4:
+        status, growth = knock_out_each(np.c_[lethal] != np.arange(len(lp.c)), unit)
+        np.testing.assert_array_equal(status, Status.OPTIMAL)
+        np.testing.assert_allclose(growth, 0, atol=1e-6)
