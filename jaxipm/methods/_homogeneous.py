@@ -69,7 +69,8 @@ LEAST_FLOOR = {"float64": 1e-9, "float32": 2e-4}
 # The floor rises by the first factor where refinement fails, up to 1, and else sinks by the second.
 # For a variable near 0 it moves by their squares. Otherwise its weight would drown those of the
 # variables near a bound, which are tiny, and a row with both kinds would lose the latter.
-RISE, SINK = 50.0, 2.0
+# A faster rise overshoots, until `x` is held fast and the multipliers run off.
+RISE, SINK = 10.0, 2.0
 # Both would spoil a certificate's last digits, so beyond this κ they fall, at most by this factor.
 # One side drifts while the other diverges, and its proximal term leaves that drift in the residual.
 FADE_FROM, MOST_FADED = 1e4, 1e-8

@@ -1,6 +1,7 @@
 """The small problems among the Netlib files in `--data`. `python -m benchmarks` runs them all."""
 
 import csv
+import itertools
 
 import jax
 import numpy as np
@@ -71,20 +72,21 @@ def test_real_models(data, name):
 
 
 @pytest.mark.optimized
-def test_every_lethal_knock_out_stops_growth(data):
+def test_knock_outs_grow_as_highs_says(data):
     """Growth needs some cofactors at a rate of 2e-6, so losing one is lethal by a hair."""
     path = data / "models" / "iJO1366.mps.gz"
     lp, highs = read_mps(path).lp, file_solvers.highs_with(path, "simplex")
     optima = file_solvers.highs_knock_outs(highs, lp, np.arange(len(lp.c)))
     lethal = np.flatnonzero(abs(optima) < 1e-9)
-    assert len(lethal) > 250
+    viable = np.flatnonzero(np.isfinite(optima) & (abs(optima) >= 1e-9))[::7][: len(lethal)]
+    assert len(lethal) == len(viable) > 250
 
     def knocked_out(kept, unit):
         solution = solve(lp.replace(c=unit * lp.c, lb=kept * lp.lb, ub=kept * lp.ub))
         return solution.status, solution.fun
 
     knock_out_each = jax.jit(jax.vmap(knocked_out, (0, None)))
-    for unit in 1.0, 1.2, 1.4:
-        status, growth = knock_out_each(np.c_[lethal] != np.arange(len(lp.c)), unit)
+    for reactions, unit in itertools.product([lethal, viable], [1.0, 1.2]):
+        status, growth = knock_out_each(np.c_[reactions] != np.arange(len(lp.c)), unit)
         np.testing.assert_array_equal(status, Status.OPTIMAL)
-        np.testing.assert_allclose(growth, 0, atol=1e-6)
+        np.testing.assert_allclose(growth, unit * optima[reactions], rtol=0, atol=1e-6)
