@@ -4,6 +4,7 @@ This is a script that needs only jaxipm, so that `.ci/each_jax.py` can run it on
 """
 
 import faulthandler
+import warnings
 
 import jax
 import numpy as np
@@ -62,6 +63,7 @@ def quadratic():
 
 if __name__ == "__main__":
     faulthandler.enable()  # A crash in the compiler then says which case it was.
+    warnings.filterwarnings("error", category=FutureWarning, module="jaxipm")
     jaxipm.use_all_cores(max(cores._available(), 2))
     linear()
     conic()

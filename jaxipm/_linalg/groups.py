@@ -67,14 +67,14 @@ class Groups:
 
     def lay_indices(self, indices: np.ndarray) -> Laid:
         """Arrange an index per term. Padding repeats a neighbour, which is already in cache."""
-        table = np.append(indices, 0)[self.table]
+        table = np.append(indices, [0])[self.table]
         return np.where(self.table < self.terms, table, table[:1]), indices[self.overflow]
 
     def lay(self, values: Array, indices: np.ndarray | None = None) -> Laid:
         """Arrange `values[indices]`, a value per term, with zeros as padding."""
         source = np.arange(self.terms) if indices is None else indices
         padded = jnp.concatenate([values, jnp.zeros((1, *values.shape[1:]), values.dtype)])
-        table = np.append(source, len(values))[self.table]
+        table = np.append(source, [len(values)])[self.table]
         return take(padded, table), take(values, source[self.overflow])
 
     def reduce(self, terms: Laid, reducer: Reducer = add, neutral: float = 0.0) -> Array:
