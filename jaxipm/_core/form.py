@@ -12,7 +12,7 @@ from jaxipm._core.objective import Objective
 from jaxipm._core.vectors import Pairs, Point, Residual, Sides, spread
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._types.pytree import Record, record, static
-from jaxipm._xla.fusion import stored
+from jaxipm._xla.fusion import apart, stored
 from jaxipm._xla.lanes import stack, together
 
 # Scaled costs and limits are clipped here, so that no weight `z / s` overflows. A solution counts
@@ -115,7 +115,7 @@ class Form(Record):
         over, unit, weight = together((over, unit, weight * primal * over.dual))
         c = jnp.where(variant.costs, jnp.clip(variant.c * over.dual, -most, most), 0)
         b, h = variant.b * over.primal, (variant.h * over.primal).map(jnp.minimum, most)
-        c, b, h = stored((c, b, h))
+        c, b, h = apart(lambda: stored((c, b, h)))
         sizes = data.units.by_side(over) + Residual(abs(c), abs(b), data.plan.cone.pooled(abs(h)))
 
         on, fixed, tight = data.on, data.fixed, None

@@ -91,13 +91,16 @@ class _Look(NamedTuple):
     errors: Residuals
     violation: Array
     no_ray: Array
-    evidence: Evidence
 
 
 def _look(
     data: Data, attempt: Attempt, form: Form, state: State, monitor: Monitor, known: Evidence
-) -> _Look:
-    """Measure the errors. Only a member that is in some trouble causes a closer look."""
+) -> tuple[_Look, Evidence]:
+    """Measure the errors. Only a member that is in some trouble causes a closer look.
+
+    The search for a certificate is a branch of its own. Inside the other one, it would end in so
+    many copies that XLA wakes another thread.
+    """
     live, tol, plain = ~monitor.over, data.settings.tol, residuals.measure(form, state)
     # If the gap has closed without the residuals, rounding may be the cause.
     gap = state.gap / (form.unit + jnp.abs(state.objective))
@@ -105,26 +108,26 @@ def _look(
     lagging = live & (gap <= tol) & (residuals.worst(plain) > form.tol)
     # Without an optimum some residual must level off, so until one does there is nothing to prove.
     level = jnp.maximum(plain.primal, plain.dual) > LEVEL * jnp.maximum(*monitor.records[:2])
-    suspect = live & (attempt.stage < FACE) & ((level & state.diverging) | ~attempt.is_stated)
+    in_probe = live & ~attempt.is_stated & (attempt.stage < FACE)
+    suspect = in_probe | (live & attempt.is_stated & level & state.diverging)
+    allowance, p, scales = attempt.allowance(data), state.point, form.scales.sides
 
     def closer_look(look: _Look) -> _Look:
         errors = select(lagging, residuals.measure_with_rounding(form, state), look.errors)
-        allowance, p, scales = attempt.allowance(data), state.point, form.scales.sides
-
-        def examined(known: Evidence) -> Evidence:
-            return apart(lambda: certificates.examine(data, p, scales, allowance, suspect, known))
-
         return _Look(
             errors,
             look.violation + jnp.where(live, _given_up(form, attempt, allowance, p), 0),
             (attempt.stage == RAY_PROBE) & rules_out_a_ray(form, p, errors, tol),
-            if_any(suspect, examined, look.evidence, form.lanes, cheap=True),
         )
 
+    def examined(known: Evidence) -> Evidence:
+        return apart(lambda: certificates.examine(data, p, scales, allowance, suspect, known))
+
     known = known.replace(error=jnp.full_like(known.error, jnp.inf))
-    first = _Look(plain, jnp.where(live, plain.primal, jnp.inf), jnp.zeros(1, bool), known)
-    lagging, suspect, first = together((lagging, suspect, first), old=known)
-    return if_any(lagging | suspect, closer_look, first, form.lanes, cheap=True)
+    first = _Look(plain, jnp.where(live, plain.primal, jnp.inf), jnp.zeros(1, bool))
+    lagging, unusual, suspect, first = together((lagging, lagging | in_probe, suspect, first))
+    look = if_any(unusual, closer_look, first, form.lanes, cheap=True)
+    return look, if_any(suspect, examined, known, form.lanes, cheap=True)
 
 
 def check(
@@ -137,7 +140,7 @@ def check(
     known: Evidence,
 ) -> tuple[Monitor, Evidence, Residuals]:
     """Take a new state into account, and return its errors too."""
-    now, violation, no_ray, evidence = _look(data, attempt, form, state, monitor, known)
+    (now, violation, no_ray), evidence = _look(data, attempt, form, state, monitor, known)
     p, error, probing = state.point, residuals.worst(now), attempt.seeks_feasibility
     at_aim = error <= form.tol
     closer = no_ray | jnp.where(
