@@ -140,4 +140,4 @@ def residuals(form: Form, state: State) -> Residuals:
         >>> float(stepping.residuals(form, stepping.positive_start(form)).gap)
         0.5
     """
-    return jax.tree.map(lambda error: error[0], measure(form, state))
+    return jax.tree.map(lambda error: error[0], measure(form, state, signs=True))

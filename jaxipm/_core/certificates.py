@@ -18,7 +18,7 @@ from jaxipm._linalg.matrix import magnitudes
 from jaxipm._types.pytree import Record, record
 from jaxipm._types.solution import Certificate
 from jaxipm._xla.lanes import select, stack
-from jaxipm._xla.reductions import Largest, Total, reduced, total
+from jaxipm._xla.reductions import Largest, Total, along, reduced, total
 
 MODEST_BOUND = 1e3  # In typical sizes. A larger bound would amplify the rounding of `Aᵀy`.
 
@@ -29,12 +29,13 @@ class Rule(NamedTuple):
     violation: float  # The largest relative violation.
     clearance: float  # The relative margin must be this many times the relative violation,
     margin: float  # and at least this.
+    depth: float  # How far inside a cone it must be, where that rests on terms that cancel.
     noise: tuple[float, ...]  # Entries this far below the largest are dropped, each in turn.
 
 
 RULES = {
-    "float64": Rule(1e-12, 1e7, 1e-11, noise=(1e-14, 1e-11, 1e-8, 1e-5)),
-    "float32": Rule(2e-6, 1e3, 4e-6, noise=(1e-7, 1e-5, 1e-3)),
+    "float64": Rule(1e-12, 1e7, 1e-11, 1e-9, noise=(1e-14, 1e-11, 1e-8, 1e-5)),
+    "float32": Rule(2e-6, 1e3, 4e-6, 1e-4, noise=(1e-7, 1e-5, 1e-3)),
 }
 
 
@@ -57,7 +58,7 @@ class Candidate(NamedTuple):
 
 
 def _requests(violation: Array, terms: Array, margin: Any, size: Any) -> list[Total]:
-    relative = violation / jnp.where(terms > 0, terms, 1)
+    relative = jnp.where(violation > 0, violation / jnp.maximum(terms, violation), 0)
     return [Largest(violation), Largest(relative), Total(margin), Total(size)]
 
 
@@ -86,10 +87,11 @@ def _farkas(data: Data, y: Array) -> tuple[Array, list[Total]]:
 
 def _ray(data: Data, x: Array) -> list[Total]:
     """The measures of a direction that should keep every constraint and lower the objective."""
-    Ax, m_eq, cone = data.A @ x, len(data.b), data.plan.cone
-    outside = cone.linear(jnp.maximum(Ax[m_eq:], 0), jnp.abs(Ax[m_eq:] + cone.into(-Ax[m_eq:])))
+    rule, m_eq = RULES[data.plan.precision], len(data.b)
+    Ax, terms = data.A @ x, magnitudes(data.A, x)
+    slack = jnp.where(jnp.abs(Ax) > rule.violation * terms, -Ax, 0)[m_eq:]
+    outside = jnp.abs(data.cone.project(slack, depth=rule.depth) + Ax[m_eq:])
     violation = stack(jnp.abs(Ax[:m_eq]), jnp.where(data.on.rows, outside, 0))
-    terms = cone.pooled(magnitudes(data.A, x))
     if data.P is not None:  # The objective must not curve along it.
         s = data.scales.primal / data.scales.dual
         violation = stack(violation, s * jnp.abs(data.P @ x))
@@ -133,28 +135,24 @@ def examine(
     """
     rule, rounding = RULES[data.plan.precision], float(jnp.finfo(data.plan.precision).eps)
     low, high = (jnp.where(jnp.isfinite(bound), 0, bound) for bound in (data.lb, data.ub))
-    x, cone = jnp.clip(p.x, low, high), data.plan.cone
-    y = stack(p.y, jnp.where(data.on.rows, cone.into_dual(p.z.rows), 0))
+    x, m_eq = jnp.clip(p.x, low, high), len(data.b)
+    y = stack(p.y, jnp.where(data.on.rows, p.z.rows, 0))
     of_point, of_x, of_y = reduced(*(Largest(jnp.abs(v)) for v in (p.x, x, y)))
     reach = Sides(of_point, of_y) * scales
     reach = ((reach < jnp.inf) & which).map(jnp.where, reach, 0).map(jnp.maximum, known.reach)
     scaled = stack(y / jnp.where(of_y > 0, of_y, 1), x / jnp.where(of_x > 0, of_x, 1))
 
-    def cleaned(noise: Array) -> Array:
+    def candidates(noise: Array) -> tuple[Array, Candidate, Candidate]:
         kept = jnp.where(jnp.abs(scaled) > noise, scaled, 0)
-        if not data.plan.curved:
-            return kept
-        rows, ray = jnp.split(kept, [len(y)])
-        return stack(cone.linear(rows, cone.into_dual(rows)), ray)
-
-    def candidates(noise: Array) -> tuple[Candidate, Candidate]:
-        rows, ray = jnp.split(cleaned(noise), [len(y)])
+        equal, unequal, ray = jnp.split(kept, [m_eq, len(y)])
+        rows = stack(equal, data.cone.project(unequal, dual=True, depth=rule.depth))
         measures = reduced(*_farkas(data, rows)[1], *_ray(data, ray))
         typical = data.scales
-        return _candidate(typical.primal, *measures[:4]), _candidate(typical.dual, *measures[4:])
+        farkas = _candidate(typical.primal, *measures[:4])
+        return stack(rows, ray), farkas, _candidate(typical.dual, *measures[4:])
 
     noises = jnp.array(rule.noise, x.dtype)[:, None]
-    farkas, ray = jax.vmap(candidates)(noises)
+    vectors, farkas, ray = jax.vmap(candidates)(noises)
     contradicts = farkas.violation <= rule.violation
     contradicts &= farkas.margin > 4 * farkas.violation + rounding
     # A threshold that gives a certificate, or else 0.
@@ -166,7 +164,9 @@ def examine(
     )
     noise = jnp.where((np.arange(len(scaled)) < len(y))[:, None], of_rows, of_ray)
     return Evidence(
-        proofs=select(noise > 0, cleaned(noise), known.proofs),
+        proofs=select(
+            noise > 0, along(0, jnp.where(noises[:, None] == noise, vectors, 0)), known.proofs
+        ),
         infeasible=known.infeasible | (of_rows > 0),
         inconsistent=known.inconsistent | inconsistent,
         improving=known.improving | (of_ray > 0),

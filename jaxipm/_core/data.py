@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core.cones.product import Product
 from jaxipm._core.job import Job, Plan, Settings
 from jaxipm._core.objective import Objective, has_negative_minor
 from jaxipm._core.scaling import equilibrate, typical_size
@@ -75,9 +76,7 @@ class Data(Record):
         sense, dtype = -1 if lp.maximize else 1, lp.c.dtype
         P = None if quadratic(lp) is None else plan.layout.hessian(quadratic(lp))
         unscaled = (jnp.ones((k, 1), dtype) for k in A.shape)
-        rows, cols = (
-            equilibrate(A, P, plan.constant, plan.layout.blocks) if plan.scale else unscaled
-        )
+        rows, cols = equilibrate(A, P, plan.constant, plan.cone) if plan.scale else unscaled
         most = jnp.finfo(dtype).max
         c, b = jnp.clip(sense * cols * lp.c, -most, most), rows[:m_eq] * lp.b_eq
 
@@ -92,7 +91,9 @@ class Data(Record):
         P = None if P is None else P.scaled(cols, sense)
         primal = dual = jnp.ones(1, dtype)
         if plan.scale:
-            short = plan.cone.linear(-b_ub, jnp.abs(b_ub - plan.cone.into(b_ub)))
+            short = jnp.where(
+                b_ub < jnp.inf, jnp.abs(b_ub - plan.cone.scaled(rows).project(b_ub)), 0
+            )
             primal = _primal_size(b, b_ub, short, lb, ub, None if P is None else _pull(c, P))
             dual = _dual_size(
                 c, favoured_bound(c, lb, ub) / primal, None if P is None else P.diagonal * primal
@@ -123,6 +124,10 @@ class Data(Record):
         return cls(*problem, scales, valid, job.settings, plan, sense, lanes)
 
     @property
+    def cone(self) -> Product:
+        return self.plan.cone.scaled(self.scales.rows)
+
+    @property
     def objective(self) -> Objective:
         return Objective(self.c, self.P, jnp.zeros(1, self.c.dtype), self.sense * self.offset)
 
@@ -144,8 +149,7 @@ def _is_valid(job: Job) -> Array:
     lp, smoothing = job.lp, job.settings.smoothing
     finite = lp.c, lp.A_ub, lp.A_eq, lp.b_eq, lp.offset, quadratic(lp)
     flaws = [~jnp.isfinite(a) for a in jax.tree.leaves(finite)]
-    flaws += [~(lp.lb < jnp.inf), ~(lp.ub > -jnp.inf)]
-    flaws.append(~job.plan.cone.linear(lp.b_ub > -jnp.inf, jnp.abs(lp.b_ub) < NO_LIMIT))
+    flaws += [~(lp.lb < jnp.inf), ~(lp.ub > -jnp.inf), ~(lp.b_ub > -jnp.inf)]
     if smoothing is not None:
         flaws.append(~((smoothing >= 0) & (smoothing < jnp.inf)))
     vectors = [f.any(axis=1) if f.ndim == 3 else jnp.atleast_2d(f) for f in flaws]

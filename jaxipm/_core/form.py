@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._core.cones.interface import Cone
+from jaxipm._core.cones.product import Product
 from jaxipm._core.data import Data, Scales, favoured_bound
 from jaxipm._core.job import Plan, Unknowns
 from jaxipm._core.objective import Objective
@@ -134,6 +134,8 @@ class Form(Record):
             tight = spread(on, held.rows, fixed & False, fixed & False) if len(held.rows) else None
             plan = dataclasses.replace(plan, fixed=True, masked=True)
 
+        row_sizes = stack(sizes.equal, sizes.slack.rows)
+        mixed = plan.cone.structure.mixes(len(row_sizes))  # There it would not be diagonal.
         P = None if data.P is None else data.P.replace(weight=weight)
         offset = data.sense * data.offset * over.primal * over.dual
         return cls(
@@ -145,8 +147,7 @@ class Form(Record):
             ub=ub,
             masks=(on, fixed),
             tight=tight,
-            elasticity=variant.elasticity
-            * stack(sizes.equal, plan.cone.linear(sizes.slack.rows, 0)),
+            elasticity=jnp.where(mixed, 0, variant.elasticity * row_sizes),
             weights=1 / sizes,
             unit=unit,
             typical=typical.sides * over,
@@ -179,14 +180,14 @@ class Form(Record):
         return self.masks[1] if self.plan.fixed else jnp.zeros_like(self.masks[1])
 
     @property
-    def cone(self) -> Cone:
+    def cone(self) -> Product:
         """The cone of the slacks."""
-        return self.plan.cone
+        return self.plan.cone.scaled(self.scales.rows)
 
     @property
     def pairs(self) -> Array:
         """Each member's number of complementary pairs."""
-        return self.cone.degree(self.on, self.c)
+        return self.plan.cone.degree(self.on, self.c)
 
     def masked(self, values: Pairs | Array | float, off: float = 0.0) -> Pairs:
         """`values` where the inequality counts, and `off` elsewhere."""

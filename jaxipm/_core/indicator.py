@@ -11,14 +11,21 @@ from jax import Array
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.vectors import Pairs, Point
+from jaxipm._xla.powers import log2
 
 CLEARLY = 100.0  # A pair is clear if the one taken for 0 fell this many times as far as the other.
+NEAR = 1e-6
 TIED = 1e-9  # A pair that is still unclear at this relative gap is as good as a tie.
 
 
 def active(old: Point, new: Point) -> Pairs:
     """Where the slack would be the smaller, if both changed once more by the same factors."""
     return new.z * (new.z * old.s) > new.s * (new.s * old.z)
+
+
+def trend(old: Point, new: Point) -> Pairs:
+    """The binary logarithm of how much further each slack fell than its multiplier."""
+    return (new.z * old.s).map(log2) - (new.s * old.z).map(log2)
 
 
 def undecided(form: Form, old: Point, state: State) -> Array:
@@ -28,6 +35,8 @@ def undecided(form: Form, old: Point, state: State) -> Array:
     that is not 0. An LP has a strictly complementary solution, so that soon shows. A descent to a
     vertex has generic costs, and so no ties.
     """
+    if form.plan.polish:
+        return state.gap > NEAR * (jnp.abs(state.objective) + TIED * form.unit)
     s, z = state.point.s * old.z, state.point.z * old.s
     unclear = form.on.where(active(old, state.point).where(CLEARLY * s - z, CLEARLY * z - s))
     tied = state.gap <= TIED * (form.unit + jnp.abs(state.objective))

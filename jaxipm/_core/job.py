@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxipm._core.cones.interface import Cone
-from jaxipm._core.cones.orthant import Orthant
+from jaxipm._core.cones.product import Product
+from jaxipm._kkt.exact import Typical
 from jaxipm._kkt.planner import Layout
 from jaxipm._types.problem import Problem
 from jaxipm._types.pytree import Record, record, static
@@ -27,6 +27,7 @@ class Plan:
         constant: Whether the matrices are constants of the compiled program.
         scale: Whether to equilibrate.
         cone: The cone of the slacks.
+        polish: Whether the last iterate is polished, as for every problem but an `LP`.
     """
 
     layout: Layout
@@ -37,12 +38,8 @@ class Plan:
     masked: bool = True
     constant: bool = False
     scale: bool = True
-    cone: Cone = Orthant()  # noqa: RUF009 (it is immutable)
-
-    @property
-    def curved(self) -> bool:
-        """Whether some cone is not the orthant."""
-        return self.layout.blocks is not None
+    cone: Product = Product()  # noqa: RUF009 (it is immutable)
+    polish: bool = False
 
 
 class Unknowns(NamedTuple):
@@ -103,7 +100,8 @@ class Outcome(NamedTuple):
         centre: With `straight_through`, the smoothed point that gives the derivatives.
         active: At a vertex, which of the rows, lower and upper bounds hold with equality.
         fixed: Which variables the solver held at a bound.
-        typical: The typical entries of `Linearization`'s `D` and `R`.
+        slack: That of the rows which the cones mix.
+        mu: Where the polish has failed, the last iterate's mean complementarity, and else 0.
         vertex: Whether the point was polished, or a vertex that was asked for was found.
     """
 
@@ -117,7 +115,9 @@ class Outcome(NamedTuple):
     centre: Unknowns | None
     active: tuple[Array, Array, Array] | None
     fixed: Array
-    typical: Array
+    slack: Array
+    mu: Array | None
+    typical: Typical
     vertex: Array | None = None
 
 

@@ -82,7 +82,7 @@ def begin(data: Data, run: Run) -> tuple[Form, Iteration, History]:
     form = variants.form_of(data, run.attempt, run.nearest, run.face)
     state = apart(lambda: settings.method.init(form, _start(data, run, form)))
     live = (stage == FACE) | ((stage != DONE) & (run.nit < settings.max_iter))
-    row = history.entry(data, form, state, residuals.measure(form, state))
+    row = history.entry(data, form, state, residuals.measure(form, state, signs=False))
     kept = history.write(run.history, row, run.nit, live & (run.nit == 0))
     monitor = Monitor.blank(data).replace(over=~live)
     evidence = run.evidence.replace(reach=run.evidence.reach.map(jnp.zeros_like))

@@ -78,6 +78,7 @@ class Method(abc.ABC):
 
     patience: ClassVar[int | None] = None
     quadratic: ClassVar[bool] = False
+    _interior: ClassVar[bool] = False  # Whether it is known to keep `s` and `z` in their cones.
 
     def __init_subclass__(cls) -> None:
         for name in {"init", "step"} & vars(cls).keys():  # Users may call them, with `stepping`.

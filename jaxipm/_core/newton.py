@@ -10,8 +10,8 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.residuals import ROUNDINGS
 from jaxipm._core.vectors import Pairs, Point, Residual, spread
-from jaxipm._kkt.interface import PINNED, Pair
 from jaxipm._kkt.refinement import conjugate_gradients
+from jaxipm._kkt.system import KKT, PINNED, Pair
 from jaxipm._xla.lanes import stack, together
 from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, Total, reduced
@@ -34,7 +34,7 @@ class Newton:
     For an LP the last is `ds / s + dz / z = q`. Eliminating `ds` and the bounds' `dz` leaves the
     KKT system, with `D = diag P + ρ + Σ z/s` over the bounds, and `R = δ` for equalities and the
     scaling's `H` for other rows. In a probe, `R` also gains the elasticity of the rows.
-    Curved cones make blocks of `H`, and a solution is then in the unknowns of `Blocks`.
+    Where a cone's block mixes rows, residuals and directions are those of the mixed rows.
 
     Without the primal and dual regularization `ρ` and `δ`, free variables and equalities would
     leave zeros on its diagonal. They are proximal terms, which change a direction but not the
@@ -47,9 +47,9 @@ class Newton:
     ) -> None:
         """Each member has `ρ = primal / (least + x²)` and `δ = dual / (1 + y²)`."""
         self.form, self.point = form, point
-        self.scaling = form.cone.scaling(form.on, point.s, point.z)
+        self.scaling = form.cone.scaling(point.s, point.z)
         rounding = ROUNDINGS * float(jnp.finfo(form.plan.precision).eps)
-        curvature = primal / (least + point.x**2) + form.objective.curvature
+        curvature = primal / (least + point.x**2) + form.objective.ridge
         if (P := form.objective.P) is not None:  # The ray probe's weight would magnify this.
             raised = jnp.where(form.objective.ridge > 0, 0, rounding * P.weight)
             curvature += raised * P.diagonal / (1 + point.x**2)
@@ -62,55 +62,65 @@ class Newton:
         if form.tight is not None:
             off = jnp.where(form.tight.rows, delta(form.weights.slack.rows, point.z.rows), PINNED)
         D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + curvature)
-        R = stack(delta(form.weights.equal, point.y), jnp.where(form.on.rows, self.scaling.H, off))
-        self._system = self.scaling.blocks.system(form.A, D, R + form.elasticity, form.objective.P)
-        self._kkt = form.plan.layout.kkt.factor(*self._system)
+        block = self.scaling.block
+        rows = jnp.where(form.on.rows, point.s.with_entries(block.R).rows, off)
+        R = stack(delta(form.weights.equal, point.y), rows) + form.elasticity
+        self._kkt = KKT.of(form.A, D, R, form.objective.P, block)
+        self._point = stack(point.x, self.scaling.e), stack(point.y, self.scaling.v.rows)
+        self._factor = form.plan.layout.kkt.factor(self._kkt, ~block.structure.mixes(len(R)))
+
+    def mixed(self, r: Residual) -> Residual:
+        """`r` as the other methods take it."""
+        return Residual(r.dual, r.equal, self.scaling.block.mix(r.slack))
+
+    def unmixed(self, d: Point) -> Point:
+        """A direction that the other methods gave, as a change of the point."""
+        return Point(d.x, d.y, d.s, self.scaling.block.unmix(d.z))
 
     def _reduced(self, r: Residual, q: Pairs) -> Pair:
         """The right-hand side of the KKT system."""
         form, eliminated = self.form, self.point.z * (q + r.slack * self.scaling.over_s)
         f = form.full(eliminated.lower) - form.full(eliminated.upper) - r.dual
-        g = -stack(r.equal, (r.slack + self.scaling.primal(q)).rows)
-        return self.scaling.blocks.right_hand_side(f, g)
+        return self._kkt.padded(f), -stack(r.equal, (r.slack + self.scaling.rhs(q)).rows)
 
     def solve(self, r: Residual, q: Pairs) -> Pair:
         """`dx` and the rows' multipliers, for the residual `r` and the right-hand side `q`."""
-        return self._kkt.solve(*self._reduced(r, q))
+        return self._factor.solve(*self._reduced(r, q))
 
     def solve_from_point(self, r: Residual, q: Pairs, share: Array, level: Array) -> Pair:
         """`solve`, with errors in proportion to what a guess misses.
 
         The guess is a `share` of those entries of the point whose squares exceed `level`.
         """
-        p, (A, D, R, P) = self.point, self._system
 
-        def guess() -> list[Array]:
-            point = self.scaling.blocks.point(p.x, stack(p.y, p.z.rows))
-            return [jnp.where(a * a > level, share * a, 0) for a in point]
+        def guess() -> Pair:
+            x, y = (jnp.where(a * a > level, share * a, 0) for a in self._point)
+            return x, y
 
         def missed(rhs: Pair) -> Pair:
-            x, y = guess()
-            coupled = 0.0 if P is None else P.off_diagonal(x)
-            return rhs[0] - (D * x + coupled + A.T @ y), rhs[1] - (A @ x - R * y)
+            top, bottom = self._kkt @ guess()
+            return rhs[0] - top, rhs[1] - bottom
 
         rhs = if_any(share > 0, missed, self._reduced(r, q), self.form.lanes, cheap=True)
-        (x, y), (dx, dy) = guess(), self._kkt.solve(*rhs)
+        (x, y), (dx, dy) = guess(), self._factor.solve(*rhs)
         return x + dx, y + dy
 
     def scaled_ds(self, solution: Pair, r: Residual, q: Pairs) -> Pairs:
         """The change of the slacks, which were eliminated."""
         form, (dx, dy), n = self.form, solution, len(self.form.c)
         bounds = -(r.slack + form.G(dx[:n], r.slack.rows)) * self.scaling.over_s
-        rows = q.rows - self.scaling.scaled_dual(dy[len(form.b) :], dx[n:])
+        rows = q.rows - self.scaling.scale_dual(dy[len(form.b) :], dx[n:])
         return spread(q, rows, bounds.lower, bounds.upper) if len(rows) else bounds
 
     def expand(self, solution: Pair, ds: Pairs, q: Pairs) -> Point:
         """The whole direction, given its `scaled_ds`."""
-        form, (dx, dy), m_eq = self.form, self.scaling.blocks.solution(*solution), len(self.form.b)
+        form, (dx, dy), m_eq = self.form, solution, len(self.form.b)
         counted = form.on if form.tight is None else form.on | form.tight
         dz, rows = self.point.z * (q - ds), jnp.where(counted.rows, dy[m_eq:], 0)
         dz = spread(q, rows, dz.lower, dz.upper) if len(rows) else dz
-        return Point(jnp.where(form.fixed, 0, dx), dy[:m_eq], self.scaling.primal(ds), dz)
+        return Point(
+            jnp.where(form.fixed, 0, dx[: len(form.c)]), dy[:m_eq], self.scaling.unscale(ds), dz
+        )
 
     def direction(self, solution: Pair, r: Residual, q: Pairs) -> Point:
         """`expand`, for one who has no other use for the scaled changes."""
@@ -130,18 +140,17 @@ class Newton:
         Its error must not hold `state` back. So it must be small beside the residual, and also in
         its effect on the objective. The members for which that could not be had are returned too.
         """
-        form, p, kkt, blocks = self.form, self.point, self._kkt, self.scaling.blocks
+        form, kkt, factor = self.form, self._kkt, self._factor
 
         def inexact(v: Residual) -> Array:
-            return kkt.inexact(blocks.padded(v.dual), stack(v.equal, v.slack.rows))
+            return factor.inexact(kkt.padded(v.dual), stack(v.equal, v.slack.rows))
 
-        weights = inexact(form.weights)
-        prices = kkt.inexact(*blocks.point(p.x, stack(p.y, p.z.rows)))
+        weights, prices = inexact(form.weights), factor.inexact(*self._point)
 
         def requests(residual: Array) -> tuple[Total, Total]:
             return Largest(jnp.abs(residual) * weights), Total(jnp.abs(residual * prices))
 
-        residual = kkt.inexact(*self._reduced(r, q)) - kkt.apply(*solution)
+        residual = factor.inexact(*self._reduced(r, q)) - factor.inexact(*(kkt @ solution))
         present, *errors = reduced(requests(inexact(state.residual))[0], *requests(residual))
         in_residual = OF_RESIDUAL * present + OF_TOLERANCE * form.tol
         in_objective = OF_RESIDUAL * state.gap
@@ -153,7 +162,7 @@ class Newton:
 
         def corrected(carry: tuple[T, Array]) -> tuple[T, Array]:
             correction, left = conjugate_gradients(
-                kkt, residual, solution, lambda r: size(allowed, *reduced(*requests(r))), carry[1]
+                kkt, factor, residual, lambda r: size(allowed, *reduced(*requests(r))), carry[1]
             )
             return update(carry[0], correction), left
 

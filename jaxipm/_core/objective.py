@@ -51,20 +51,6 @@ class Objective(Record):
         """The magnitudes of the value's terms."""
         return (jnp.abs(self.c) + self.gradient_terms(x)) * jnp.abs(x)
 
-    @property
-    def curvature(self) -> Array:
-        """The Hessian's diagonal, which the KKT matrix adds to its `D`."""
-        return self.ridge if self.P is None else self.ridge + self.P.weight * self.P.diagonal
-
-    def coupled(self, dx: Array) -> Array | float:
-        """The rest of the Hessian, times `dx`."""
-        return 0.0 if self.P is None else self.P.off_diagonal(dx)
-
-    @property
-    def is_curved(self) -> Array:
-        """Whether the gradient depends on `x`, which ties the primal step to the dual."""
-        return self.ridge > 0 if self.P is None else jnp.ones(1, bool)
-
 
 def _raised_diagonal(P: Hessian, precision: str) -> Array:
     size = jnp.abs(P.diagonal)

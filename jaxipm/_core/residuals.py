@@ -14,7 +14,7 @@ from jaxipm._core.vectors import Pairs, Point, Residual, Sides, spread
 from jaxipm._linalg.matrix import magnitudes
 from jaxipm._types.solution import Residuals
 from jaxipm._xla.lanes import stack
-from jaxipm._xla.reductions import Largest, Total, reduced
+from jaxipm._xla.reductions import Largest, Total, add, reduced
 
 ROUNDINGS = 10  # A sum is known to about this many roundings of its terms.
 OF_TERMS = 1e-3  # An equation's size gains this fraction of its terms, at the least,
@@ -27,9 +27,10 @@ def default_tolerance(dtype: jnp.dtype | str) -> float:
     return 1e-8 if dtype == "float64" else 1e-5
 
 
-def measure(form: Form, state: State) -> Residuals:
-    """The errors, relative to the data alone."""
-    return _relative(form, state, form.weights, form.unit + form.objective.size(state.objective))
+def measure(form: Form, state: State, signs: bool) -> Residuals:
+    """The errors, relative to the data alone. With `signs`, a negative `s` or `z` is one."""
+    size = form.unit + form.objective.size(state.objective)
+    return _relative(form, state, form.weights, size, signs)
 
 
 def terms(form: Form, p: Point) -> Residual:
@@ -37,16 +38,16 @@ def terms(form: Form, p: Point) -> Residual:
     rows, m_eq = magnitudes(form.A, p.x), len(form.b)
     dual = magnitudes(form.A.T, stack(p.y, p.z.rows)) + form.full(p.z.lower) + form.full(p.z.upper)
     dual += form.objective.gradient_terms(p.x)
-    return Residual(dual, rows[:m_eq], form.cone.pooled(abs(form.G(p.x, rows[m_eq:]))))
+    return Residual(dual, rows[:m_eq], abs(form.G(p.x, rows[m_eq:])))
 
 
-def measure_with_rounding(form: Form, state: State) -> Residuals:
+def measure_with_rounding(form: Form, state: State, signs: bool) -> Residuals:
     """The errors, allowing for rounding where large terms cancel. It costs two more products."""
     p = state.point
     rounding = ROUNDINGS * float(jnp.finfo(p.x.dtype).eps) / default_tolerance(p.x.dtype)
-    # An attempt at a larger scale gets wider sizes only if its objective is as large.
-    sides = (MOST_WIDENED * form.typical).map(jnp.maximum, OF_OBJECTIVE * jnp.abs(state.objective))
-    most = form.weights.map(jnp.ones_like).by_side(sides.map(jnp.minimum, MOST_WIDENED))
+    # Larger terms count only as far as the objective bears them out, at their equation's price.
+    borne = OF_OBJECTIVE * jnp.abs(state.objective) / abs(Residual(p.x, p.y, p.z))
+    most = borne.map(jnp.fmax, borne.map(jnp.ones_like).by_side(MOST_WIDENED * form.typical))
     added = (max(rounding, OF_TERMS) * terms(form, p)).map(jnp.minimum, most)
     size = form.unit + form.objective.size(state.objective)
     primal, dual = reduced(
@@ -54,7 +55,7 @@ def measure_with_rounding(form: Form, state: State) -> Residuals:
     )
     # Duals can run off along their face, so theirs count once, and only up to a limit.
     size += rounding * primal + jnp.minimum(rounding / ROUNDINGS * dual, OF_OBJECTIVE * size)
-    return _relative(form, state, 1 / (1 / form.weights + added), size)
+    return _relative(form, state, 1 / (1 / form.weights + added), size, signs)
 
 
 def cancelled(form: Form, value: Array, terms: Array) -> Array:
@@ -84,12 +85,10 @@ def beyond(form: Form, state: State, level: Array) -> Residual:
     return state.residual.by_side(Sides(*infeasibility(form, state)) > level)
 
 
-def _relative(form: Form, state: State, weights: Residual, size: Array) -> Residuals:
+def _relative(form: Form, state: State, weights: Residual, size: Array, signs: bool) -> Residuals:
     p = state.point
     e = abs(state.residual) * weights
-    # A method that lets s or z turn negative must not pass for optimal.
-    # Only the default method takes curved cones, and outside one its scaling is NaN.
-    outside = form.cone.linear(form.on.where((-p.s * weights.slack).map(jnp.maximum, -p.z)), 0)
+    outside = form.on.where((-p.s * weights.slack).map(jnp.maximum, -p.z)) if signs else ()
     requests = [Largest(e.equal, e.slack, outside), Largest(e.dual)]
     if form.smoothing is not None:
         requests.append(Largest(_off_path(form, p, form.smoothing, weights)))
@@ -109,10 +108,12 @@ def _off_path(form: Form, p: Point, mu: Array, weights: Residual) -> Pairs:
     """
     rows = jnp.maximum(form.scales.rows[len(form.b) :] * form.scales.dual, 1)
     dual = spread(p.z, rows, weights.dual, weights.dual)
-    absolute = (p.s * weights.slack).map(jnp.minimum, p.z * dual)
-    sz = p.s * p.z
-    errors = form.on.where(abs(sz - mu) * (absolute / sz).map(jnp.minimum, 1 / mu))
-    return form.cone.off_path(errors, p.s, p.z, mu, ROUNDINGS * float(jnp.finfo(mu.dtype).eps))
+    cone, W = form.cone, form.cone.scaling(p.s, p.z)
+    absolute = cone.pooled(abs(p.s) * weights.slack).map(jnp.minimum, cone.pooled(abs(p.z) * dual))
+    products = cone.pooled(W.inner(W.lam, W.lam))
+    miss = abs(W.inner(mu * W.inverse - W.lam, cone.pooled(abs(W.lam))))
+    miss -= ROUNDINGS * float(jnp.finfo(mu.dtype).eps) * cone.pooled(abs(p.s * p.z), add)
+    return form.on.where(miss * (absolute / products).map(jnp.minimum, 1 / mu))
 
 
 def worst(errors: Residuals) -> Array:

@@ -9,7 +9,7 @@ from jaxipm._core import residuals
 from jaxipm._core.attempts import DONE, RAY_PROBE, Attempt, Findings, strict_allowance
 from jaxipm._core.certificates import Evidence
 from jaxipm._core.data import Data, favoured_bound
-from jaxipm._core.form import Form, Variant
+from jaxipm._core.form import LARGEST, Form, Variant
 from jaxipm._core.termination import Iterate, Monitor, rules_out_a_ray
 from jaxipm._core.vectors import Pairs, Point, Sides
 from jaxipm._types.pytree import Record, record
@@ -121,8 +121,7 @@ def updated(
 
 def _moved(form: Form, data: Data) -> Pairs:
     """How far each inequality was moved. A limit that was clipped has not moved."""
-    change = form.h - data.h / form.scales.primal
-    return form.cone.linear(change.map(jnp.maximum, 0), change)
+    return (form.h < LARGEST[form.c.dtype.name]).where(form.h - data.h / form.scales.primal)
 
 
 def _reached(attempt: Attempt, evidence: Evidence, best: Sides, most: Sides) -> Sides:

@@ -6,13 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._kkt.blocks import BlockPattern
-from jaxipm._linalg.groups import Reducer
+from jaxipm._core.cones.product import Product
 from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import DenseMatrix, Matrix
 from jaxipm._xla.fusion import stored
 from jaxipm._xla.lanes import stack
-from jaxipm._xla.powers import log2, nearest_power
+from jaxipm._xla.powers import exp2, log2, nearest_power
 from jaxipm._xla.reductions import Largest, Total, add, larger, reduced
 
 GEOMETRIC_PASSES = 2  # They undo a scaling of rows and columns, whatever the pattern.
@@ -49,10 +48,8 @@ def _significant(logs: Matrix) -> Matrix:
     return logs.map(entry, logs.reduce(larger), logs.T.reduce(larger))
 
 
-def equilibrate(
-    A: Matrix, P: Hessian | None, constant: bool, blocks: BlockPattern | None
-) -> tuple[Array, Array]:
-    """Factors for the rows and the columns of `A`. The rows of a cone count as one.
+def equilibrate(A: Matrix, P: Hessian | None, constant: bool, cone: Product) -> tuple[Array, Array]:
+    """Factors for the rows and the columns of `A`. Those of a cone's rows keep it a cone.
 
     The roots of `P`'s diagonal count as one more row, since they too reveal each variable's unit.
     XLA works out the factors of `constant` matrices while it compiles, unless a part is stored.
@@ -63,14 +60,12 @@ def equilibrate(
     if P is not None:
         parts.append(_logs(DenseMatrix(jnp.sqrt(jnp.abs(P.diagonal))[None])))
 
-    def pooled(own: list[Array], reducer: Reducer) -> Array:
-        if blocks is not None:
-            least = NO_ENTRY if reducer is larger else 0
-            own[0] = blocks.pooled(own[0] - least, reducer) + least
-        return functools.reduce(stack, own)
-
     def of_rows(cols: Array, largest: bool) -> Array:
-        return pooled([_scaled_logs(M, cols, largest) for M in parts], larger if largest else add)
+        return stack(*(_scaled_logs(M, cols, largest) for M in parts))
+
+    def allowed(rows: Array) -> Array:
+        own = cone.equilibrate(jnp.where(in_row > 0, rows, jnp.inf)[:m])
+        return stack(jnp.where(own < jnp.inf, own, 0), rows[m:])
 
     def of_cols(rows: Array, largest: bool) -> Array:
         pairs = zip(parts, (rows[:m], rows[m:]), strict=False)
@@ -81,18 +76,20 @@ def equilibrate(
         return jnp.where(log > NO_ENTRY, log, 0)
 
     ones = jax.tree.map(lambda a: (a != 0).astype(a.dtype), parts)
-    in_row = jnp.maximum(pooled([M.reduce() for M in ones], add), 1)
+    in_row = stack(*(M.reduce() for M in ones))
     in_col = jnp.maximum(sum(M.T.reduce() for M in ones), 1)
 
     cols = jnp.zeros_like(in_col)
     for _ in range(GEOMETRIC_PASSES):
-        rows = -of_rows(cols, largest=False) / in_row
+        rows = allowed(-of_rows(cols, largest=False) / jnp.maximum(in_row, 1))
         cols = -of_cols(rows, largest=False) / in_col
     # Then, as in Ruiz's method, the largest entry of each row and column comes near 1.
-    rows = (rows - present(of_rows(cols, largest=True))) / 2
+    rows = allowed((rows - present(of_rows(cols, largest=True))) / 2)
     cols = -present(of_cols(rows, largest=True))
     # Within this range, products of a few factors cannot overflow.
-    return keep(tuple(nearest_power(log, dtype, -0.25, 0.25) for log in (rows[:m], cols)))
+    most = jnp.finfo(dtype).maxexp / 4
+    rows, cols = (jnp.round(jnp.clip(log, -most, most)) for log in (rows, cols))
+    return keep((exp2(allowed(rows)[:m], dtype), exp2(cols, dtype)))
 
 
 def typical_size(forced: Array, *groups: Array) -> Array:

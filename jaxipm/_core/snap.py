@@ -11,8 +11,8 @@ from jaxipm._core import polish, residuals
 from jaxipm._core.form import Form
 from jaxipm._core.polish import Snapped
 from jaxipm._core.vectors import Pairs, Point, spread
-from jaxipm._kkt.blocks import NoBlocks
-from jaxipm._kkt.interface import Factorization
+from jaxipm._kkt.exact import Typical
+from jaxipm._kkt.system import Factorization
 from jaxipm._linalg.matrix import Matrix, magnitudes
 from jaxipm._xla.lanes import select, stack, together, widen
 from jaxipm._xla.loops import while_any
@@ -31,14 +31,18 @@ def generic(shape: tuple[int, ...], seed: int, dtype: jnp.dtype) -> Array:
 
 def snap(form: Form, optimum: Point, x: Array, active: Pairs) -> Snapped:
     """The point nearest to `x` on the `active` constraints, with duals near those of `optimum`."""
-    basic, rows = ~polish.onto_bounds(form, x, active)[1], polish.held_rows(form, active)
-    system = polish.system(form, active, NoBlocks())
-    p = polish.on_constraints(form, dataclasses.replace(optimum, x=x), active, system, NoBlocks())
+    basic, rows = (
+        ~polish.onto_bounds(form, x, active)[1],
+        stack(jnp.ones((len(form.b), 1), bool), active.rows),
+    )
+    one, s, z = jnp.ones(1, x.dtype), active.where(0, optimum.s), active.where(optimum.z)
+    p, system = polish.newton_step(form, Point(x, optimum.y, s, z), active, Typical(one[None], one))
     single = _has_full_rank(system.factorization, form.A, basic, rows, form.lanes)
+    rhs = stack(form.b, form.h.rows) - form.A @ jnp.where(basic, 0, p.x)
 
     def sharpened(_: int, x: Array) -> Array:
         """The solve is accurate beside the largest rows. This makes it so beside each row."""
-        missing = jnp.where(rows, stack(form.b, form.h.rows) - form.A @ x, 0)
+        missing = jnp.where(rows, rhs - form.A @ jnp.where(basic, x, 0), 0)
         return x + jnp.where(basic, system.factorization.solve(jnp.zeros_like(x), missing)[0], 0)
 
     x = _onto_near_bounds(form, lax.fori_loop(0, PASSES, sharpened, widen(p.x, form.lanes)))
@@ -48,7 +52,8 @@ def snap(form: Form, optimum: Point, x: Array, active: Pairs) -> Snapped:
     # At a degenerate vertex the nearest duals can have wrong signs. Those of the optimum do not.
     wrong = largest(jnp.abs(form.residual(point).dual) * form.weights.dual) > form.tol
     point = select(wrong, dataclasses.replace(optimum, x=x, s=point.s), point)
-    return dataclasses.replace(polish.judged(form, point, held, single & exact), exact=exact)
+    judged = polish.judged(form, point, held, exact)
+    return dataclasses.replace(judged, optimal=judged.optimal & single)
 
 
 class _Projection(NamedTuple):

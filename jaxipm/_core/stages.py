@@ -1,6 +1,5 @@
 """The way of a block through the solver:  Job → scale → Data → loop → Run → report → Outcome."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,9 @@ from jaxipm._core.loop import Run
 from jaxipm._core.objective import curves_down
 from jaxipm._core.polish import Snapped, polished
 from jaxipm._core.result import Result
+from jaxipm._core.sizes import Sizes
 from jaxipm._core.vectors import Sides
+from jaxipm._kkt.exact import Typical
 from jaxipm._types.solution import Status
 from jaxipm._xla.lanes import select, widen
 from jaxipm._xla.reductions import Largest, Total, largest, reduced, total
@@ -62,12 +63,15 @@ def report(data: Data, run: Run) -> Outcome:
     solved = result.solved & (run.attempt.stage != RAY_PROBE)
     if data.P is not None:
         data = data.replace(valid=data.valid & ~curves_down(data.P, iterate.x, data.plan.precision))
-    if data.P is not None or data.plan.curved:
-        active = form.cone.complementary(answer.point.s, iterate.z, iterate.active)[2]
-        answer = dataclasses.replace(answer, active=active)
+    sizes, mu = Typical(jnp.ones((1, 1), form.c.dtype), jnp.ones(1, form.c.dtype)), None
+    if data.plan.polish:
         stalled = _stalled(data, run)
-        answer = exact = polished(form, answer, (result.solved | stalled) & ~run.attempt.smoothed)
+        wanted = (result.solved | stalled) & ~run.attempt.smoothed
+        own = Sizes.at(form, answer.point)
+        answer = exact = polished(form, iterate, result.errors, own, wanted)
         solved |= stalled & answer.accepted
+        sizes = own.typical
+        mu = jnp.where(answer.optimal, 0, iterate.mu * result.scales.primal * result.scales.dual)
     elif run.face is not None:
         exact = run.face.snapped
         answer = select(exact.accepted, exact, answer)
@@ -83,13 +87,19 @@ def report(data: Data, run: Run) -> Outcome:
     def kept(point: Unknowns) -> Unknowns:
         return Unknowns(*(jnp.where(keep & (jnp.abs(a) <= most), a, 0) for a in point))
 
-    typical, centre = _balance(result.scales), None
+    sizes, centre = sizes._replace(D=sizes.D * result.scales.dual / result.scales.primal), None
+    slack = answer.point.s.rows * result.scales.primal
     if settings.smoothing is not None:
-        smoothed = result if run.centre is None else run.centre
-        typical = select(settings.smoothing > 0, _stiffness(smoothed, settings.smoothing), typical)
+        smoothed = _on_path(result if run.centre is None else run.centre, settings.smoothing)
+        smoothed = smoothed._replace(D=sizes.D) if data.plan.polish else smoothed
+        sizes = select(settings.smoothing > 0, smoothed, sizes)
     if run.centre is not None:
         own = run.centre.form(data)
-        centre = own.to_user(run.centre.iterate.point(own), data)
+        p = run.centre.iterate.point(own)
+        centre, slack = (
+            own.to_user(p, data),
+            select(run.centre.solved, p.s.rows * own.scales.primal, slack),
+        )
         centre = kept(select(run.centre.solved, centre, unknowns))
     cases = status == Status.INFEASIBLE.value, status == Status.UNBOUNDED.value
     return Outcome(
@@ -103,7 +113,11 @@ def report(data: Data, run: Run) -> Outcome:
         centre=centre,
         active=(answer.active.rows, answer.active.lower, answer.active.upper),
         fixed=data.fixed,
-        typical=jnp.stack(jnp.broadcast_arrays(typical.primal, typical.dual)),
+        slack=jnp.where(keep, slack / data.scales.rows[len(data.b) :], 0)[
+            len(slack) - data.plan.cone.structure.rows :
+        ],
+        mu=mu,
+        typical=sizes,
         vertex=None if exact is None else exact.accepted,
     )
 
@@ -140,14 +154,9 @@ def _status(data: Data, run: Run, solved: Array) -> Array:
     return status
 
 
-def _balance(scales: Sides) -> Sides:
-    """`z / x` and its inverse, for an `x` and a `z` of typical size."""
-    return Sides(scales.dual, scales.primal) / scales
-
-
-def _stiffness(centred: Result, mu: Array) -> Sides:
-    """`μ / x²` and `μ / y²` for an `x` and a `y` of typical size, which a large `μ` can raise."""
+def _on_path(centred: Result, mu: Array) -> Typical:
+    """For an `x` and a `y` of typical size, which a large `μ` can raise."""
     p, scales = centred.iterate, centred.scales
     reach = Sides(*reduced(Largest(jnp.abs(p.x)), Largest(jnp.abs(p.y), p.z.rows)))
     size = scales * reach.map(jnp.clip, 1, jnp.maximum(mu / (scales.primal * scales.dual), 1))
-    return mu / (size * size)
+    return Typical((size.dual / size.primal)[None], mu / (size.primal * size.dual))

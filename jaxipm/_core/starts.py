@@ -5,11 +5,12 @@ from jax import Array
 
 from jaxipm._core.data import favoured_bound
 from jaxipm._core.form import Form
-from jaxipm._core.vectors import Point, spread
+from jaxipm._core.vectors import Pairs, Point, Sides, spread
 from jaxipm._xla.fusion import stored
 from jaxipm._xla.reductions import Total, reduced
 
 PROHIBITIVE = 1e3  # In typical costs.
+LEAST_PRODUCT = 0.3  # As a fraction of the `μ` that a smoothed solve seeks.
 WARM_MARGIN = 1.5  # A warm start's distance from the boundary, in typical residuals.
 
 
@@ -25,16 +26,15 @@ def cold(form: Form, mu: Array | float = 1.0) -> Point:
         x = jnp.where(form.objective.ridge > 0, 0, x)
     x = stored(x)
     least = spread(form.h, jnp.ones_like(form.h.rows), margin, margin)
-    s, z = form.cone.centred(form.on, form.slacks(x), least, mu)
+    s = form.on.where(form.cone.inside(form.slacks(x), least), 1)
+    z = form.on.where(mu * form.cone.gradient(s))
     s = s if form.tight is None else form.tight.where(0, s)
     return Point(x, jnp.zeros_like(form.b), s, z)
 
 
 def warm(form: Form, start: Point) -> Point:
     """`start`, moved off the boundary by about as much as it misses this problem's equations."""
-    cone = form.cone
-    s = cone.linear(start.s.map(jnp.maximum, 0), cone.into(start.s.rows))
-    z = cone.linear(start.z.map(jnp.maximum, 0), cone.into_dual(start.z.rows))
+    s, z = form.cone.project(start.s), form.cone.project(start.z, dual=True)
     r = form.residual(Point(start.x, start.y, s, z))
     squares = reduced(Total(r.equal**2, r.slack * r.slack), Total(r.dual**2))
     primal, dual = (
@@ -47,5 +47,21 @@ def warm(form: Form, start: Point) -> Point:
         mu = jnp.where(form.smoothing > 0, form.smoothing, mu)
         most = jnp.where(form.smoothing > 0, jnp.sqrt(mu), 1)
         least_s, least_z = jnp.minimum(least_s, most), jnp.minimum(least_z, most)
-    s, z = cone.raised(s, z, least_z, mu), cone.raised(z, s, least_s, mu)
+    s, z = _raised(form, s, z, Sides(least_s, least_z), mu)
     return Point(start.x, start.y, form.on.where(s, 1), form.on.where(z))
+
+
+def lifted(form: Form, p: Point, mu: Array) -> Point:
+    """`p`, with a product of `mu` in each cone that has one far below it. That would stall a step."""
+    W = form.cone.scaling(p.s, p.z)
+    low = form.on & (LEAST_PRODUCT * mu * form.cone.pooled(W.inner(W.inverse, W.inverse)) > 1)
+    s, z = _raised(form, p.s, p.z, Sides(jnp.sqrt(mu), jnp.sqrt(mu)), mu)
+    return Point(p.x, p.y, *stored((low.where(s, p.s), low.where(z, p.z))))
+
+
+def _raised(form: Form, s: Pairs, z: Pairs, least: Sides, mu: Array) -> tuple[Pairs, Pairs]:
+    """Each side inside by `mu` over the size of the other, which counts as its `least` or more."""
+    cone = form.cone
+    of_s, of_z = (cone.pooled(abs(v)) for v in (s, z))
+    s = cone.inside(s, mu / of_z.map(jnp.maximum, least.dual))
+    return s, cone.inside(z, mu / of_s.map(jnp.maximum, least.primal), dual=True)

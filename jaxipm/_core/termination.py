@@ -32,6 +32,7 @@ class Iterate(NamedTuple):
     y: Array
     z: Pairs
     active: Pairs
+    mu: Array
 
     def point(self, form: Form) -> Point:
         return Point(self.x, self.y, form.slacks(self.x), self.z)
@@ -59,7 +60,16 @@ class Monitor(Record):
 
     @classmethod
     def blank(cls, data: Data) -> "Monitor":
-        origin = jax.tree.map(jnp.zeros_like, Iterate(data.c, data.b, data.h, data.on))
+        origin = jax.tree.map(
+            jnp.zeros_like,
+            Iterate(
+                data.c,
+                data.b,
+                data.h,
+                data.on.map(lambda a: a.astype("float32")) if data.plan.polish else data.on,
+                data.c[0],
+            ),
+        )
         never, zero = jnp.full(1, jnp.inf, data.c.dtype), jnp.zeros(1, data.c.dtype)
         return cls(origin, Residuals(never, never, never), never, [never] * 4, zero, zero > 0)
 
@@ -67,7 +77,8 @@ class Monitor(Record):
 def _given_up(form: Form, attempt: Attempt, elasticity: Array, p: Point) -> Array:
     """A bound on how much of the stated constraints a probe's iterate has given up."""
     used = form.on.where(WIDENING * elasticity - p.s * form.weights.slack)
-    of_rows = form.cone.linear(used.rows + elasticity * p.z.rows, WIDENING * elasticity)
+    elastic = form.elasticity[len(form.b) :] > 0
+    of_rows = jnp.where(elastic, used.rows + elasticity * p.z.rows, WIDENING * elasticity)
     rows, bounds = reduced(
         Largest(elasticity * jnp.abs(p.y), of_rows),
         Largest(used.lower, used.upper),
@@ -101,7 +112,8 @@ def _look(
     The search for a certificate is a branch of its own. Inside the other one, it would end in so
     many copies that XLA wakes another thread.
     """
-    live, tol, plain = ~monitor.over, data.settings.tol, residuals.measure(form, state)
+    live, tol, signs = ~monitor.over, data.settings.tol, not data.settings.method._interior
+    plain = residuals.measure(form, state, signs)
     # If the gap has closed without the residuals, rounding may be the cause.
     gap = state.gap / (form.unit + jnp.abs(state.objective))
     gap = gap if form.smoothing is None else jnp.where(form.smoothing > 0, plain.gap, gap)
@@ -113,7 +125,7 @@ def _look(
     allowance, p, scales = attempt.allowance(data), state.point, form.scales.sides
 
     def closer_look(look: _Look) -> _Look:
-        errors = select(lagging, residuals.measure_with_rounding(form, state), look.errors)
+        errors = select(lagging, residuals.measure_with_rounding(form, state, signs), look.errors)
         return _Look(
             errors,
             look.violation + jnp.where(live, _given_up(form, attempt, allowance, p), 0),
@@ -153,7 +165,7 @@ def check(
     idle = jnp.where(functools.reduce(jnp.logical_or, progress), 0, monitor.idle + 1)
     stuck = ~jnp.isfinite(error) | (idle >= patience)
 
-    if data.settings.decides_pairs and not form.plan.curved:  # The derivatives depend on them.
+    if data.settings.decides_pairs:  # The derivatives depend on them.
         worth_it = (attempt.is_stated & ~attempt.smoothed) | form.descends
         at_aim &= ~(worth_it & (idle < MOST_BEYOND) & indicator.undecided(form, before, state))
     arrived = jnp.where(probing, violation <= attempt.accepted(data), at_aim)
@@ -173,5 +185,15 @@ def check(
     closer, new = together(
         (closer, Monitor(monitor.best, *least, records, idle, monitor.over | over))
     )
-    best = select(closer, Iterate(p.x, p.y, p.z, indicator.active(before, p)), monitor.best)
+    best = select(
+        closer,
+        Iterate(
+            p.x,
+            p.y,
+            p.z,
+            (indicator.trend if form.plan.polish else indicator.active)(before, p),
+            state.gap / jnp.maximum(form.pairs, 1),
+        ),
+        monitor.best,
+    )
     return new.replace(best=best), evidence, now

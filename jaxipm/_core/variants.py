@@ -56,15 +56,15 @@ def _right_hand_sides(
     stage, m_eq = attempt.stage, len(data.b)
     is_row = spread(data.h, jnp.ones_like(data.on.rows), *[jnp.zeros_like(data.fixed)] * 2)
     widened = is_row | (stage == WIDE_PROBE)
-    cone, ones = data.plan.cone, data.h.map(jnp.ones_like)
-    unit = cone.centre(ones) * data.sizes.slack
-    b, h = data.b, data.h + widened.where(WIDENING * elasticity * unit)
+    cone = data.cone
+    unit = cone.unit(data.h)
+    b, h = data.b, data.h + widened.where(WIDENING * elasticity * unit * data.sizes.slack)
 
     Ax = data.A @ nearest
-    limits = h.map(jnp.maximum, spread(h, Ax[m_eq:], -nearest, nearest))
-    fitted = Ax[:m_eq], cone.linear(limits, h + attempt.moved * unit)
+    slack = h - spread(h, Ax[m_eq:], -nearest, nearest)
+    fitted = Ax[:m_eq], h + (cone.project(slack) - slack)
     b, h = select((attempt.moved > 0) & (stage != FACE), fitted, (b, h))
 
     width = jnp.finfo(b.dtype).eps ** 1.5 * data.scales.primal  # A box needs some.
-    b, h = select(stage == RAY_PROBE, (0, width * cone.centre(ones)), (b, h))
+    b, h = select(stage == RAY_PROBE, (0, width * unit), (b, h))
     return b, data.on.where(h)

@@ -114,6 +114,8 @@ class Pairs(Entrywise):
             vars(self).update(rows=rows, lower=lower, upper=upper)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "entries":
+            return stack(self.lower, self.upper, self.rows)
         if name not in ("lower", "upper", "rows"):
             raise AttributeError(name)
         first, second = self.sizes[0], sum(self.sizes)
@@ -131,6 +133,13 @@ class Pairs(Entrywise):
         parts = zip(("rows", "lower", "upper"), leaves, strict=False)
         vars(self).update(parts if sizes is None else {"entries": leaves[0], "sizes": sizes})
         return self
+
+    def with_entries(self, entries: Array) -> "Pairs":
+        """Other numbers for the same inequalities."""
+        if "entries" in vars(self):
+            return Pairs.tree_unflatten(self.sizes, [entries])
+        lower, upper, rows = jnp.split(entries, [len(self.lower), len(entries) - len(self.rows)])
+        return Pairs(rows, lower, upper)
 
     def where(self, values: "Pairs | Array | float", otherwise: Any = 0.0) -> "Pairs":
         """`values` where these booleans are true."""

@@ -4,13 +4,12 @@ from jax import Array, lax
 
 from jaxipm._core.job import Plan
 from jaxipm._core.scaling import equilibrate
-from jaxipm._kkt.blocks import Blocks
-from jaxipm._kkt.exact import Exact
-from jaxipm._kkt.interface import Pair
-from jaxipm._linalg.matrix import scaled
+from jaxipm._kkt.blocks import Block
+from jaxipm._kkt.exact import Exact, Typical
+from jaxipm._kkt.system import KKT, Pair
 from jaxipm._types.pytree import record, static
 from jaxipm._types.sparse import Sparse
-from jaxipm._xla.lanes import select, stack, widen
+from jaxipm._xla.lanes import select, widen
 
 
 @record
@@ -18,9 +17,9 @@ class Linearization:
     """The system of `Exact` and its right-hand side, in the user's units.
 
     Attributes:
-        typical: A typical entry of `D + P` and one of `R`, for the equilibrated matrix.
+        typical: For the equilibrated matrix.
         vertex: Whether it is that of an LP's vertex, or `None` if no member's can be.
-        blocks: Those of the cones, if any. The other vectors are then for their system.
+        block: That of the cone. `R`, `f` and `g` are for its mixed rows and new unknowns.
     """
 
     A_eq: Array | Sparse
@@ -30,23 +29,20 @@ class Linearization:
     R: Array
     f: Array
     g: Array
-    typical: Array
+    typical: Typical
     vertex: Array | None
-    blocks: Blocks | None
+    block: Block
     plan: Plan = static()
 
 
 def solve_block(data: Linearization, lanes: int) -> Pair:
     """`dx` and `dy`."""
-    layout = data.plan.layout
+    plan, layout = data.plan, data.plan.layout
     A, P = layout.stack(data.A_eq, data.A_ub), None if data.P is None else layout.hessian(data.P)
-    rows, cols = equilibrate(A, P, data.plan.constant, layout.blocks)
-    A, P = scaled(A, rows, cols), None if P is None else P.scaled(cols, 1)
-    if (blocks := data.blocks) is not None:
-        A, P = blocks.matrix(A), None if P is None else P.padded(len(blocks.D))
-        cols = stack(cols, 1 / blocks.pattern.of_columns(rows))
-    D, R = cols * cols * data.D, rows * rows * data.R
-    system = Exact(layout.kkt, A, D, R, P, data.typical, data.plan.precision)
+    rows, cols = equilibrate(A, P, plan.constant, plan.cone)
+    kkt = KKT.of(A, data.D, data.R, P, data.block)
+    cols = kkt.padded(cols, 1)
+    system = Exact(layout.kkt, kkt.scaled(rows, cols), data.typical, plan.precision)
     f, g = widen((cols * data.f, rows * data.g), lanes)
     dx, dy = system.solve(f, g) if data.vertex is None else _apart(system, f, g, data.vertex)
     return cols * dx, rows * dy

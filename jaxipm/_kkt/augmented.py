@@ -13,11 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._kkt.interface import Pair
+from jaxipm._kkt.system import KKT, Pair
 from jaxipm._linalg import dense, sparse, symbolic
 from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import take
-from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._types.sparse import Pattern
 from jaxipm._xla.lanes import stack, widen
@@ -60,14 +59,14 @@ class Augmented:
     def across_lanes(self, shared_matrix: bool) -> bool:
         return symbolic.fits_lanes(self)
 
-    def factor(self, A: Matrix, D: Array, R: Array, P: Hessian | None) -> "_Factorization":
-        parts = [_entries(A), D, -_raised(R)]
+    def factor(self, kkt: KKT, typical_R: Array | float) -> "_Factorization":
+        parts, P = [_entries(kkt.A), kkt.D, -_raised(kkt.R, typical_R)], kkt.P
         if P is not None and P.coupling is not None and (C := self.coupling) is not None:
             parts.insert(1, P.weight * take(_entries(P.coupling), np.flatnonzero(C.rows > C.cols)))
         lanes = max(part.shape[-1] for part in parts)
         structure = symbolic.analyse(self, sparse.target_for(lanes))
         entries, source = jnp.concatenate(widen(parts, lanes)), structure.source(*self.edges())
-        return _Factorization(A, D, R, P, sparse.factor(structure, entries, source))
+        return _Factorization(len(kkt.D), sparse.factor(structure, entries, source))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,18 +86,18 @@ class DenseAugmented:
     def across_lanes(self, shared_matrix: bool) -> bool:
         return False
 
-    def factor(self, A: Matrix, D: Array, R: Array, P: Hessian | None) -> "_Factorization":
-        assert P is not None and P.coupling is not None
-        m, n = self.shape
-        parts = P.weight * P.coupling.values, A.values.swapaxes(0, 1), stack(D, -_raised(R))
+    def factor(self, kkt: KKT, typical_R: Array | float) -> "_Factorization":
+        assert kkt.P is not None and kkt.P.coupling is not None
+        (m, n), diagonal = self.shape, stack(kkt.D, -_raised(kkt.R, typical_R))
+        parts = kkt.P.weight * kkt.P.coupling.values, kkt.A.values.swapaxes(0, 1), diagonal
         C, At, diagonal = widen(parts, max(part.shape[-1] for part in parts))
         upper = jnp.pad(jnp.concatenate([C, At], axis=1), ((0, m), (0, 0), (0, 0)))
         M = jnp.where(jnp.eye(m + n, dtype=bool)[..., None], diagonal, upper)
-        return _Factorization(A, D, R, P, dense.quasi_definite(jnp.moveaxis(M, -1, 0), diagonal, n))
+        return _Factorization(n, dense.quasi_definite(jnp.moveaxis(M, -1, 0), diagonal, n))
 
 
-def _raised(R: Array) -> Array:
-    return jnp.maximum(R, STATIC[R.dtype.name])
+def _raised(R: Array, typical: Array | float) -> Array:
+    return jnp.maximum(R, STATIC[R.dtype.name] * typical)
 
 
 def _entries(M: Matrix) -> Array:
@@ -107,8 +106,8 @@ def _entries(M: Matrix) -> Array:
 
 
 class _Factorization:
-    def __init__(self, A: Matrix, D: Array, R: Array, P: Hessian | None, solve: Solve) -> None:
-        self.A, self.D, self.R, self.P, self._solve = A, D, R, P, solve
+    def __init__(self, n: int, solve: Solve) -> None:
+        self.n, self._solve = n, solve
 
     def solve(self, f: Array, g: Array) -> Pair:
         return self.correction(stack(f, g))
@@ -116,10 +115,6 @@ class _Factorization:
     def inexact(self, top: Array, bottom: Array) -> Array:
         return stack(top, bottom)
 
-    def apply(self, dx: Array, dy: Array) -> Array:
-        coupled = 0.0 if self.P is None else self.P.off_diagonal(dx)
-        return stack(self.D * dx + coupled + self.A.T @ dy, self.A @ dx - self.R * dy)
-
     def correction(self, residual: Array) -> Pair:
         v = self._solve(residual)
-        return v[: len(self.D)], v[len(self.D) :]
+        return v[: self.n], v[self.n :]

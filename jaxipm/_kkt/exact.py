@@ -14,8 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxipm._kkt.interface import PINNED, Backend, Pair
-from jaxipm._linalg.hessian import Hessian
+from jaxipm._kkt.system import KKT, Backend, Pair
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._xla.lanes import select, stack, together, widen
 from jaxipm._xla.loops import if_any, while_any
@@ -26,10 +25,22 @@ ROUNDINGS = 8  # A residual of this many roundings of the solution cannot be imp
 MEMORY, MOST_STEPS = 12, 48  # Of the Krylov method.
 MOST_PASSES = 12  # Toward the pseudoinverse.
 # The least `D` that is factored, and the least `R` beside the rest of its pivot, as powers of a
-# rounding. The light ones leave fewer digits to a singular system, and more to a regular one.
-SAFE, LIGHT = (1 / 3, 0.6), (0.5, 0.88)
+# rounding.
+LEAST_D, LEAST_R = 1 / 3, 0.6
 TILT = 1 / 64  # The weight of `dy`, and of the equations for `f`, in a QP's second search.
 BETTER = 0.01  # A solution counts if it leaves this fraction of the pseudoinverse's residual.
+
+
+class Typical(NamedTuple):
+    """What a solution says of the sizes in its system.
+
+    Attributes:
+        D: For each variable, or for all, the size of its dual equation's terms over its own size.
+        softest: The fraction of that which a barrier can be as small as.
+    """
+
+    D: Array
+    softest: Array
 
 
 class _Found(NamedTuple):
@@ -59,66 +70,48 @@ class Exact:
 
     def __init__(
         self,
-        kkt: Backend,
-        A: Matrix,
-        D: Array,
-        R: Array,
-        P: Hessian | None,
-        typical: Array,
+        backend: Backend,
+        kkt: KKT,
+        typical: Typical,
         precision: str,
-        powers: tuple[float, float] = SAFE,
     ) -> None:
-        """`typical` holds a typical entry of `D + P` and one of `R`, for an equilibrated `A`.
+        """The data was rounded to `precision`, which may be coarser than its dtype."""
+        self.eps, self.data_eps = (float(jnp.finfo(a).eps) for a in (kkt.D.dtype, precision))
+        least_D, least_R = self.eps**LEAST_D, self.eps**LEAST_R
+        of_D, of_R = _typical_diagonals(kkt, typical.D)
+        floor = jnp.minimum(least_D, 0.01 * typical.softest)
 
-        The data was rounded to `precision`, which may be coarser than its dtype.
-        """
-        self.eps, self.data_eps = float(jnp.finfo(D.dtype).eps), float(jnp.finfo(precision).eps)
-        self.least_D, self.least_R = (self.eps**power for power in powers)
-        # Trading the units of dx and dy leaves A as it is, and makes D about as large as R.
-        self.trade = power_of_two(jnp.sqrt(typical[1]) / jnp.sqrt(typical[0]))
-        self.A, self.P = A, None if P is None else P.replace(weight=self.trade * P.weight)
-        curvature = 0.0 if self.P is None else self.P.weight * self.P.diagonal
-        D, R = self.trade * D + curvature, R / self.trade
+        def regularized(A: Matrix, D: Array, R: Array, of_D: Array, of_R: Array) -> Pair:
+            """Diagonals that factor stably, near `D`, which is eliminated first, and near `R`."""
+            D = jnp.maximum(D, floor * of_D)
+            coupling = A.fold(lambda a, w: a * a * w, 1 / D, larger)
+            R = jnp.maximum(R, jnp.where(coupling > 0, least_R * coupling, floor * of_R))
+            pinned = float(jnp.finfo(D.dtype).max) ** 0.8
+            return jnp.where(D < pinned, D, pinned), jnp.where(R < pinned, R, pinned)
 
-        # A singular P can have a positive diagonal, which so needs raising all over.
-        raised = D if P is None or P.coupling is None else D + self.eps**0.5 * curvature
-        floor = jnp.minimum(self.least_D, 0.01 * self.trade * typical[0])
-        if kkt.by_columns:
-            regular = self._regularized(A.T, R, raised, floor)[::-1]
+        D = kkt.D  # A singular P can have a positive diagonal, which so needs raising all over.
+        if kkt.P is not None and kkt.P.coupling is not None:
+            D += self.eps**0.5 * kkt.P.weight * kkt.P.diagonal
+        if backend.by_columns:
+            R, D = regularized(kkt.A.T, kkt.R, D, of_R, of_D)
         else:
-            regular = self._regularized(A, raised, R, floor)
-        self.factorization = kkt.factor(A, *regular, self.P)
+            D, R = regularized(kkt.A, D, kkt.R, of_D, of_R)
+        self.factorization = backend.factor(kkt.replace(D=D, R=R), of_R)
 
-        diagonal, self.held = stack(D, R), (jnp.isinf(D), jnp.isinf(R))
-        self.units = jnp.where(diagonal < jnp.inf, lax.rsqrt(jnp.maximum(diagonal, 1)), 0)
-        self.roots = jnp.where(diagonal < jnp.inf, jnp.sqrt(jnp.maximum(diagonal, 1)), 0)
-        self.D, self.R = (jnp.where(a < jnp.inf, a, 0) for a in (D, R))
+        diagonal = jnp.maximum(stack(kkt.D, kkt.R), stack(of_D, of_R))
+        self.scales = jnp.where(diagonal < jnp.inf, lax.rsqrt(diagonal), 0)
+        self.roots = jnp.where(diagonal < jnp.inf, jnp.sqrt(diagonal), 0)
+        self.n, self.kkt = len(D), kkt.without_infinities()
 
-    def _regularized(self, A: Matrix, D: Array, R: Array, floor: Array) -> Pair:
-        """Diagonals that factor stably, near `D`, which is eliminated first, and near `R`."""
-        D = jnp.maximum(D, floor)
-        coupling = A.fold(lambda a, w: a * a * w, 1 / D, larger)
-        R = jnp.maximum(R, jnp.where(coupling > 0, self.least_R * coupling, floor))
-        return jnp.where(jnp.isfinite(D), D, PINNED), jnp.where(jnp.isfinite(R), R, PINNED)
-
-    def nearest(self, f: Array, g: Array, dx: Array, dy: Array) -> Pair:
-        """A solution. Where it is not unique, it stays near the given one."""
-        start = self.roots * stack(dx, self.trade * dy)
-        size, b, start = self._scaled(f, g, start)
-        return self._unscaled(size * self._conjugate_residuals(b, start, b - self._apply(start)).v)
-
-    def nearer(self, f: Array, g: Array, dx: Array, dy: Array) -> Pair:
-        """One proximal step toward `nearest`, for a caller that iterates itself."""
-        dx, dy = self._free(dx, self.trade * dy)
-        top, bottom = self._product(dx, dy)
-        change = self.factorization.solve(*self._free(self.trade * f - top, g - bottom))
-        dx, dy = self._free(dx + change[0], dy + change[1])
-        return dx, dy / self.trade
+    def correction(self, f: Array, g: Array, x: Array, y: Array) -> Pair:
+        """A short solution, to within a rounding of the point `(x, y)` that it is to correct."""
+        size, b, point = self._scaled(f, g, self.roots * stack(x, y))
+        return self._unscaled(size * self._conjugate_residuals(b, 0 * b, b, beside=point).v)
 
     def solve(self, f: Array, g: Array) -> Pair:
         """The solution, or if there is none the pseudoinverse's."""
-        size, b, zero = self._scaled(f, g, jnp.zeros_like(self.units))
-        search = self._conjugate_residuals(b, zero, b) if self.P is None else self._twice(b)
+        size, b, zero = self._scaled(f, g, jnp.zeros_like(self.scales))
+        search = self._conjugate_residuals(b, zero, b) if self.kkt.P is None else self._twice(b)
         doubtful = ~(search.left <= self.eps**0.5)
 
         def or_pseudoinverse(v: Array) -> Array:
@@ -147,37 +140,34 @@ class Exact:
 
     def _scaled(self, f: Array, g: Array, start: Array) -> tuple[Array, Array, Array]:
         """A size, and the right-hand side and `start` divided by it, lest squares overflow."""
-        b = jnp.where(self.units > 0, self.units * stack(self.trade * f, g), 0)
+        b = jnp.where(self.scales > 0, self.scales * stack(f, g), 0)
         size = largest(jnp.abs(b) + jnp.abs(start))
         size = jnp.where(size > 0, power_of_two(size), 1)
         return widen((size, b / size, start / size), len(size))
 
     def _unscaled(self, v: Array) -> Pair:
-        dx, dy = jnp.split(self.units * v, [len(self.D)])
-        return dx, dy / self.trade
-
-    def _free(self, top: Array, bottom: Array) -> Pair:
-        return jnp.where(self.held[0], 0, top), jnp.where(self.held[1], 0, bottom)
+        return self.scales[: self.n] * v[: self.n], self.scales[self.n :] * v[self.n :]
 
     def _apply(self, v: Array) -> Array:
-        return self.units * stack(*self._product(*jnp.split(self.units * v, [len(self.D)])))
-
-    def _product(self, dx: Array, dy: Array) -> Pair:
-        top = self.D * dx + self.A.T @ dy + (0.0 if self.P is None else self.P.off_diagonal(dx))
-        return top, self.A @ dx - self.R * dy
+        return self.scales * stack(*(self.kkt @ self._unscaled(v)))
 
     def _precondition(self, residual: Array) -> Array:
-        f, g = jnp.split(self.roots * residual, [len(self.D)])
+        f, g = jnp.split(self.roots * residual, [self.n])
         return self.roots * stack(*self.factorization.solve(f, g))
 
     def _conjugate_residuals(
-        self, b: Array, start: Array, residual: Array, tilt: Array | float = 1.0
+        self,
+        b: Array,
+        start: Array,
+        residual: Array,
+        tilt: Array | float = 1.0,
+        beside: Array | float = 0.0,
     ) -> _Found:
         """The generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983).
 
         Each direction in which the regularization outweighs the matrix takes about one step.
         """
-        rounding, of_x = ROUNDINGS * self.eps, (jnp.arange(len(b)) < len(self.D))[:, None]
+        rounding, of_x = ROUNDINGS * self.eps, (jnp.arange(len(b)) < self.n)[:, None]
         of_equations, of_unknowns = jnp.where(of_x, tilt, 1), jnp.where(of_x, 1, tilt)
         b, residual = of_equations * b, of_equations * residual
 
@@ -189,7 +179,7 @@ class Exact:
             d = self._precondition(s.residual / of_equations)
             pair = d, of_equations * self._apply(d)
             d, image = lax.fori_loop(0, jnp.minimum(s.steps, MEMORY), orthogonalized, pair)
-            vectors = image, s.residual, *jnp.split(d, [len(self.D)])
+            vectors = image, s.residual, *jnp.split(d, [self.n])
             overlap, square, left, dx, dy = reduced(
                 Total(s.residual * image), *(Total(a * a) for a in vectors)
             )
@@ -204,7 +194,7 @@ class Exact:
             v, residual = select(
                 going, (s.v + length * d, s.residual - length * image), (s.v, s.residual)
             )
-            of_residual, of_v, of_b = _norms(residual, of_unknowns * v, b)
+            of_residual, of_v, of_b = _norms(residual, of_unknowns * (v + beside), b)
             going &= of_residual > rounding * (of_b + of_v)
             slot = s.steps % MEMORY
             kept = s.directions.at[slot].set(d), s.images.at[slot].set(image)
@@ -240,6 +230,20 @@ class Exact:
         first: tuple[Array, ...] = jnp.zeros_like(b), b, jnp.inf * one, wanted, one
         last = while_any(lambda carry: carry[3], step, first, len(wanted))
         return last[0], last[1]
+
+
+def _typical_diagonals(kkt: KKT, of_x: Array) -> Pair:
+    """A `D` and an `R` beside which the largest entry in each row of `A` is 1."""
+
+    def opposite(A: Matrix, diagonal: Array) -> Array:
+        return A.fold(lambda a, w: a * a * w, jnp.where(diagonal > 0, 1 / diagonal, 0), larger)
+
+    D = kkt.padded(of_x) if len(of_x) > 1 else of_x * jnp.ones_like(kkt.D)
+    R = opposite(kkt.A, D)
+    if 1 < len(of_x) < len(D):
+        D = jnp.where(D > 0, D, opposite(kkt.A.T, jnp.maximum(R, kkt.R)))
+    D = jnp.where(D > 0, D, jnp.where(kkt.D > 0, 0, 1))
+    return D, jnp.where(R > 0, R, jnp.where(kkt.R > 0, 0, 1 / of_x[:1]))
 
 
 def _norms(*vectors: Array) -> list[Array]:

@@ -9,10 +9,8 @@ import dataclasses
 
 from jax import Array
 
-from jaxipm._kkt.interface import Pair
+from jaxipm._kkt.system import KKT, Pair
 from jaxipm._linalg import gram, symbolic
-from jaxipm._linalg.hessian import Hessian
-from jaxipm._linalg.matrix import Matrix
 from jaxipm._types.sparse import Pattern
 from jaxipm._xla.fusion import stored
 from jaxipm._xla.lanes import widen
@@ -44,20 +42,19 @@ class NormalEquations:
             return self.order * (self.order + 1) // 2
         return symbolic.estimate(gram.Gram(self.pattern), "single").entries
 
-    def factor(self, A: Matrix, D: Array, R: Array, P: Hessian | None) -> "_Factorization":
-        return _Factorization(A, D, R, P, self.by_columns)
+    def factor(self, kkt: KKT, typical_R: Array | float) -> "_Factorization":
+        return _Factorization(kkt, self.by_columns)
 
 
 class _Factorization:
     """In terms of the eliminated unknowns `u` and the factored ones `v`."""
 
-    def __init__(self, A: Matrix, D: Array, R: Array, P: Hessian | None, by_columns: bool) -> None:
-        self.P = None if P is None or P.coupling is None else P
+    def __init__(self, kkt: KKT, by_columns: bool) -> None:
         self.by_columns = by_columns
-        self.A, D, R = (A.T, R, D) if by_columns else (A, D, R)
-        D, self.diagonal = widen((D, R), max(A.values.shape[-1], D.shape[-1], R.shape[-1]))
+        self.A, D, R = (kkt.A.T, kkt.R, kkt.D) if by_columns else (kkt.A, kkt.D, kkt.R)
+        D, R = widen((D, R), max(kkt.A.values.shape[-1], D.shape[-1], R.shape[-1]))
         self.weights = 1 / D
-        self._solve = gram.factor(self.A, self.weights, self.diagonal, self.P)
+        self._solve = gram.factor(self.A, self.weights, R, kkt.P)
 
     def solve(self, f: Array, g: Array) -> Pair:
         f, g = (-g, f) if self.by_columns else (f, g)
@@ -73,11 +70,6 @@ class _Factorization:
     def inexact(self, top: Array, bottom: Array) -> Array:
         """The eliminated equations hold to rounding."""
         return top if self.by_columns else bottom
-
-    def apply(self, dx: Array, dy: Array) -> Array:
-        u, v = (dy, -dx) if self.by_columns else (dx, dy)
-        image = self.A @ u - self.diagonal * v
-        return image if self.P is None else image - self.P.off_diagonal(v)
 
     def correction(self, residual: Array) -> Pair:
         return self._finish(0.0, -residual)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxipm._kkt.augmented import Augmented, DenseAugmented
-from jaxipm._kkt.blocks import BlockPattern, expansion
-from jaxipm._kkt.interface import Backend
+from jaxipm._kkt.blocks import Structure, fill
 from jaxipm._kkt.normal import NormalEquations
+from jaxipm._kkt.system import Backend
 from jaxipm._linalg import ordering, symbolic
 from jaxipm._linalg.gram import Gram
 from jaxipm._linalg.groups import Groups
@@ -36,13 +36,13 @@ class Layout:
     Attributes:
         pattern: The distinct entries of `[A_eq; A_ub]`, or `None` if it is held dense.
         dense_hessian: Whether a sparse `P` is made dense.
-        blocks: Those of the cones. `kkt` is then for the system that `Blocks` makes.
+        mixed: Whether the cones mix rows, which makes the factored matrix each member's own.
     """
 
     pattern: Pattern | None
     kkt: Backend
     dense_hessian: bool = False
-    blocks: BlockPattern | None = None
+    mixed: bool = False
 
     @classmethod
     def choose(
@@ -93,12 +93,14 @@ class Layout:
 
     @classmethod
     def with_blocks(
-        cls, A_eq: Given, A_ub: Given, backend: str, P: Given | None, blocks: BlockPattern
+        cls, A_eq: Given, A_ub: Given, backend: str, P: Given | None, blocks: Structure
     ) -> "Layout":
         """The same, where the last rows of `A_ub` have these blocks.
 
         Mixing the rows makes the matrix each member's own, so a sparse one is kept sparse.
         """
+        if not blocks.rows:
+            return cls.choose(A_eq, A_ub, backend, P)
         n = A_ub.shape[1] + blocks.U.shape[1]
 
         def sparse_like(p: Pattern, rows: int) -> Sparse:
@@ -112,15 +114,15 @@ class Layout:
         backend = "sparse" if _may_be_sparse(A_eq, A_ub, backend) else backend
         parts: tuple[Given, Given] = dense_like(A_eq.shape[0]), dense_like(A_ub.shape[0])
         if _may_be_sparse(A_eq, A_ub, backend, n):
-            mixed = expansion(_pattern(A_ub), blocks)[0]
+            mixed = fill(_pattern(A_ub), blocks)[0]
             parts = sparse_like(_pattern(A_eq), A_eq.shape[0]), sparse_like(mixed, A_ub.shape[0])
         layout = cls.choose(*parts, backend, P, cones=True)
         pattern = None if layout.pattern is None else _merged(_pattern(A_eq), _pattern(A_ub))[0]
-        return replace(layout, pattern=pattern, blocks=blocks)
+        return replace(layout, pattern=pattern, mixed=True)
 
     def length(self, shared_matrix: bool) -> int | None:
         """As `Kernel.length`. Beside a dense matrix the vectors hardly count."""
-        if not self.kkt.across_lanes(shared_matrix and self.blocks is None):
+        if not self.kkt.across_lanes(shared_matrix and not self.mixed):
             return None
         return 0 if self.pattern is None else sum(self.pattern.shape)
 

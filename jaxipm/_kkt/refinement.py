@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._kkt.interface import Factorization, Pair
+from jaxipm._kkt.system import KKT, Factorization, Pair
 from jaxipm._xla.lanes import select, together
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import total
@@ -28,7 +27,7 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    kkt: Factorization, residual: Array, like: Pair, norm: Callable[[Array], Array], size: Array
+    kkt: KKT, factor: Factorization, residual: Array, norm: Callable[[Array], Array], size: Array
 ) -> tuple[Pair, Array]:
     """The correction for a `residual` whose `norm` is `size`, and the norm of what is left.
 
@@ -40,11 +39,11 @@ def conjugate_gradients(
     """
 
     def step(s: _Search) -> _Search:
-        change = kkt.correction(s.residual)
-        product = total(s.residual * kkt.inexact(*change))
+        change = factor.correction(s.residual)
+        product = total(s.residual * factor.inexact(*change))
         dx, dy = (a + product / s.product * p for a, p in zip(change, s.direction, strict=True))
-        image = kkt.apply(dx, dy)
-        length = product / total(kkt.inexact(dx, dy) * image)
+        image = factor.inexact(*(kkt @ (dx, dy)))
+        length = product / total(factor.inexact(dx, dy) * image)
         solution = s.solution[0] + length * dx, s.solution[1] + length * dy
         residual = s.residual - length * image
         size = norm(residual)
@@ -55,7 +54,7 @@ def conjugate_gradients(
     def wanted(s: _Search) -> Array:
         return (s.least > 1) & (s.steps < MOST_STEPS)
 
-    zeros = jax.tree.map(jnp.zeros_like, like)
+    zeros = jnp.zeros_like(kkt.D), jnp.zeros_like(kkt.R)
     first = _Search(zeros, residual, zeros, zeros, size, jnp.ones_like(size), jnp.zeros_like(size))
     last = while_any(wanted, step, first, len(size))
     return last.best, last.least

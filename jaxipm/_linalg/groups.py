@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxipm._xla.reductions import add
+from jaxipm._xla.reductions import add, along
 
 SCATTER_COST = 4  # A scattered term costs about this many gathered ones.
 
@@ -80,7 +80,7 @@ class Groups:
     def reduce(self, terms: Laid, reducer: Reducer = add, neutral: float = 0.0) -> Array:
         """Each group's sum with `add`, or its maximum with `larger`."""
         table, overflow = terms
-        result = lax.reduce(table, table.dtype.type(neutral), reducer, (0,))
+        result = along(0, table, reducer, neutral)
         if not len(self.overflow):
             return result
         combine = lax.scatter_add if reducer is add else lax.scatter_max

@@ -48,6 +48,8 @@ class Hessian(Record):
 
     def padded(self, more: int) -> "Hessian":
         """With this many more variables, which it does not depend on."""
+        if not more:
+            return self
         coupling, n = self.coupling, len(self.diagonal) + more
         if isinstance(coupling, SparseMatrix):
             pattern = Pattern(coupling.pattern.rows, coupling.pattern.cols, (n, n))

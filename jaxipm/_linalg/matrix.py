@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxipm._linalg.groups import Groups, Laid, Reducer, take
 from jaxipm._types.pytree import record, static
 from jaxipm._types.sparse import Pattern
-from jaxipm._xla.reductions import add
+from jaxipm._xla.reductions import add, along
 
 SHORT_SUM = 16  # Up to this many terms, a fused sum beats the call of a matrix product.
 
@@ -43,8 +43,7 @@ class DenseMatrix:
 
     def reduce(self, reducer: Reducer = add, neutral: float = 0.0) -> Array:
         """Reduce the entries of each row."""
-        axis = 0 if self.flipped else 1
-        return lax.reduce(self.values, self.values.dtype.type(neutral), reducer, (axis,))
+        return along(0 if self.flipped else 1, self.values, reducer, neutral)
 
     def map(self, entry: Entry, rows: Array, cols: Array) -> "DenseMatrix":
         """The matrix of `entry(rows[i], A[i, j], cols[j])`. A zero must stay zero."""

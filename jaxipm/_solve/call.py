@@ -101,7 +101,7 @@ def solve_with(problem: Problem, options: Options) -> Solution:
     """`solve`, with its options in one record."""
     lp, plan = prepare(problem, options.backend, options.precision)
     if isinstance(problem, Conic):
-        options = options.for_cones(problem)
+        options = options.for_cones(problem, plan.cone)
     job = Job(lp, options.settings(lp), plan)
     watched = options.verbose or min(options.deadline, options.time_limit) < math.inf
     concrete = not (is_traced(job) or is_compiling())
@@ -110,7 +110,7 @@ def solve_with(problem: Problem, options: Options) -> Solution:
     else:
         solution = _unwatched(job, options)
     if isinstance(problem, Conic):
-        solution = with_cones_apart(solution, problem)
+        solution = with_cones_apart(solution, plan.cone)
     return _explained(problem, solution) if concrete else solution
 
 
@@ -144,9 +144,9 @@ def _differentiable(job: Job, mode: Mode, outcome: Outcome) -> Solution:
     if mu is not None and not is_traced(mu) and float(mu) > 0:
         outcome = outcome._replace(active=None)  # No member needs the derivatives of a vertex.
     if outcome.centre is None:
-        u = attach(linear_solve, job.plan.cone, lp, mu, u, outcome)
+        u = attach(linear_solve, job.plan, lp, mu, u, outcome)
     else:
-        centre = attach(linear_solve, job.plan.cone, lp, mu, outcome.centre, outcome)
+        centre = attach(linear_solve, job.plan, lp, mu, outcome.centre, outcome)
         u = jax.tree.map(lambda u, smooth: u + (smooth - lax.stop_gradient(smooth)), u, centre)
     fun = optimal_value(lp, u, outcome.status, outcome.fun)
     if mu is not None and not job.settings.straight_through:

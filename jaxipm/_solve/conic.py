@@ -6,37 +6,70 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
-from jaxipm._core.cones.exponential import Exponential
-from jaxipm._core.cones.interface import CurvedCone
-from jaxipm._core.cones.orthant import Orthant
 from jaxipm._core.cones.product import Product
-from jaxipm._core.cones.second_order import SecondOrder
 from jaxipm._kkt.planner import DENSE_FROM, full_pattern
-from jaxipm._types.problem import LP, QP, Conic, cone_rows
+from jaxipm._types.problem import LP, NO_LIMIT, QP, Conic
 from jaxipm._types.solution import Solution
 from jaxipm._types.sparse import Sparse
 
 
-def cone_of(conic: Conic) -> Orthant:
-    kinds: list[CurvedCone] = [SecondOrder(conic.second_order)] if conic.second_order else []
-    kinds += [Exponential(conic.exponential)] if conic.exponential else []
-    return Product(tuple(kinds)) if kinds else Orthant()
+def cone_of(conic: Conic) -> Product:
+    """For a completed problem."""
+    A = conic.A_cone
+    if isinstance(A, Sparse):
+        return Product.of(
+            conic, sp.csr_array((np.ones(len(A.rows), bool), (A.rows, A.cols)), A.shape)
+        )
+    unknown = isinstance(A, jax.core.Tracer)
+    return Product.of(
+        conic, sp.csr_array((len(A), 1)) if unknown else sp.csr_array(np.asarray(A) != 0)
+    )
 
 
-def with_cones_as_rows(conic: Conic) -> LP | QP:
+def _module(*arrays: Any) -> Any:
+    """What is concrete stays so, also under `jit`."""
+    return jnp if any(isinstance(a, jax.core.Tracer) for a in arrays) else np
+
+
+def _combined(M: sp.csr_array, rows: Any) -> Any:
+    """`M @ rows`, for a vector or a matrix. Each row of `M` has one or two entries."""
+    if isinstance(rows, Sparse):
+        terms = sp.coo_array(sp.csc_array(M)[:, rows.rows])
+        values = rows.values if _module(rows.values) is jnp else np.asarray(rows.values)
+        values = terms.data.astype(values.dtype) * values[terms.col]
+        return Sparse(values, terms.row, rows.cols[terms.col], (M.shape[0], rows.shape[1]))
+    rows = _module(rows).asarray(rows)
+    first, last = M.indptr[:-1], M.indptr[1:] - 1
+    weights = M.data[first], np.where(last > first, M.data[last], 0)
+    a, b = (w.astype(rows.dtype).reshape(-1, *[1] * (rows.ndim - 1)) for w in weights)
+    with np.errstate(all="ignore"):
+        return a * rows[M.indices[first]] + b * rows[M.indices[last]]
+
+
+def own_duals(y_cone: Any, cone: Product) -> Any:
+    """The user's duals, for the rows as the cone holds them."""
+    M = cone.coordinates
+    return _combined(sp.diags_array(1 / (M * M).sum(axis=1)) @ M, y_cone)
+
+
+def with_cones_as_rows(conic: Conic, cone: Product) -> LP | QP:
     """For a completed problem."""
     names = "A_eq", "b_eq", "lb", "ub", "offset", "maximize"
     fields = {name: getattr(conic, name) for name in names}
-    fields |= {"A_ub": stacked(conic.A_ub, conic.A_cone), "b_ub": stacked(conic.b_ub, conic.b_cone)}
+    xp, b = _module(conic.b_cone), conic.b_cone
+    b = _combined(cone.coordinates, xp.where(xp.abs(b) < NO_LIMIT, b, np.nan))
+    b = xp.where(xp.abs(b) < NO_LIMIT, b, np.nan)  # No limit switches a cone's row off.
+    A = _combined(cone.coordinates, conic.A_cone)
+    fields |= {"A_ub": stacked(conic.A_ub, A), "b_ub": stacked(conic.b_ub, b)}
     return LP(conic.c, **fields) if conic.P is None else QP(conic.P, conic.c, **fields)
 
 
 def stacked(top: Any, bottom: Any) -> Any:
     """Two vectors or matrices, one above the other. What is concrete or mostly sparse stays so."""
     if not (isinstance(top, Sparse) or isinstance(bottom, Sparse)):
-        traced = any(isinstance(a, jax.core.Tracer) for a in (top, bottom))
-        return (jnp if traced else np).concatenate([top, bottom])
+        return _module(top, bottom).concatenate([top, bottom])
     (above, n), below = top.shape, bottom.shape[0]
     dense = sum(A.size for A in (top, bottom) if not isinstance(A, Sparse))
     if dense > DENSE_FROM * (above + below) * n:
@@ -52,11 +85,12 @@ def _as_sparse(A: Any) -> Sparse:
     return Sparse(values.reshape(-1), pattern.rows, pattern.cols, A.shape)
 
 
-def with_cones_apart(solution: Solution, conic: Conic) -> Solution:
+def with_cones_apart(solution: Solution, cone: Product) -> Solution:
     """With `y_cone`, which the solver gives as the end of `y_ub`."""
-    linear = len(solution.y_ub) - cone_rows(conic)
+    linear, M = len(solution.y_ub) - cone.structure.rows, sp.csr_array(cone.coordinates.T)
 
     def split(duals: Any) -> Any:
-        return dataclasses.replace(duals, y_ub=duals.y_ub[:linear], y_cone=duals.y_ub[linear:])
+        y_cone = jnp.asarray(_combined(M, duals.y_ub[linear:]))
+        return dataclasses.replace(duals, y_ub=duals.y_ub[:linear], y_cone=y_cone)
 
     return dataclasses.replace(split(solution), certificate=split(solution.certificate))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxipm._core.cones.orthant import Orthant
+from jaxipm._core.cones.product import Product
 from jaxipm._core.job import Plan
 from jaxipm._kkt.planner import DENSE_FROM, Layout
 from jaxipm._solve.conic import cone_of, with_cones_as_rows
@@ -177,14 +177,14 @@ def prepare(
         lp = lp.replace(**{A: _sparsified(getattr(lp, A), backend) for A, _ in _blocks(lp)})
         if P is not None and len(P.shape) == 2:
             lp = lp.replace(P=_sparsified(P, backend, diagonal_too=True))
-    rows, cone = not len(lp.b_ub) or _all_or_none(lp.b_ub, 1), Orthant()
+    rows, cone = not len(lp.b_ub) or _all_or_none(lp.b_ub, 1), Product()
+    polish = not isinstance(lp, LP)
     if isinstance(lp, Conic):
-        cone, lp = cone_of(lp), with_cones_as_rows(lp)
-    given = lp.A_eq, lp.A_ub, backend, quadratic(lp)
-    layout = Layout.with_blocks(*given, cone.pattern) if cone.pattern else Layout.choose(*given)
+        lp = with_cones_as_rows(lp, cone := cone_of(lp))
+    layout = Layout.with_blocks(lp.A_eq, lp.A_ub, backend, quadratic(lp), cone.structure)
     precision = coarser(lp.c.dtype, precision)
     if not specialize:
-        return lp, Plan(layout, precision, cone=cone)
+        return lp, Plan(layout, precision, cone=cone, polish=polish)
     lower, upper = _all_or_none(lp.lb, -1), _all_or_none(lp.ub, 1)
     may_meet = is_traced((lp.lb, lp.ub))
     if not may_meet:
@@ -193,4 +193,6 @@ def prepare(
     fixed = may_meet and False not in (lower, upper)
     constant = compiling and not is_traced((lp.A_eq, lp.A_ub, quadratic(lp)))
     masked = fixed or None in (lower, upper) or not rows
-    return lp, Plan(layout, precision, lower, upper, fixed, masked, constant, cone=cone)
+    return lp, Plan(
+        layout, precision, lower, upper, fixed, masked, constant, cone=cone, polish=polish
+    )

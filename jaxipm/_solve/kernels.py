@@ -13,10 +13,11 @@ from jaxipm._core import loop, stages
 from jaxipm._core.job import Job, Outcome, Plan, Unknowns
 from jaxipm._derivatives import system
 from jaxipm._derivatives.system import Linearization
+from jaxipm._kkt.exact import Typical
 from jaxipm._solve import table
 from jaxipm._solve.inputs import is_traced
 from jaxipm._solve.options import Options
-from jaxipm._types.problem import Problem, quadratic
+from jaxipm._types.problem import Problem
 from jaxipm._types.solution import Certificate, History, Residuals, Status
 from jaxipm._xla import batching, fusion, latency
 from jaxipm._xla.batching import converted
@@ -76,7 +77,7 @@ def _job_length(shared: Job) -> int | None:
 def _linear_length(shared: Linearization) -> int | None:
     # For one member's Jacobian, the lanes are right-hand sides of a single factorization.
     one_factor = _shares_matrix(shared) and all(
-        jax.tree.leaves((shared.D, shared.R, shared.blocks))
+        jax.tree.leaves((shared.D, shared.R, shared.block, shared.typical))
     )
     return 0 if one_factor else shared.plan.layout.length(_shares_matrix(shared))
 
@@ -96,7 +97,6 @@ def _outcome_shapes(job: Job) -> Outcome:
         return jax.tree.map(lambda a: shaped(a.shape[:-1], a.dtype), idle)
     u, number, count = Unknowns.like(lp), shaped((), lp.c.dtype), shaped((), jnp.int32)
     lower, upper = (0 if finite is False else len(lp.c) for finite in (plan.lower, plan.upper))
-    polished = quadratic(lp) is not None or plan.curved
     return Outcome(
         unknowns=u,
         fun=number,
@@ -108,6 +108,8 @@ def _outcome_shapes(job: Job) -> Outcome:
         centre=u if settings.straight_through else None,
         active=(shaped(lp.b_ub.shape, bool), shaped((lower,), bool), shaped((upper,), bool)),
         fixed=shaped(lp.c.shape, bool),
-        typical=shaped((2,), lp.c.dtype),
-        vertex=shaped((), bool) if settings.vertex or polished else None,
+        slack=shaped((plan.cone.structure.rows,), lp.c.dtype),
+        mu=number if plan.polish else None,
+        typical=Typical(shaped((len(lp.c) if plan.polish else 1,), lp.c.dtype), number),
+        vertex=shaped((), bool) if settings.vertex or plan.polish else None,
     )

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxipm._core.cones.product import Product
 from jaxipm._core.job import Settings, Unknowns
 from jaxipm._core.method import Method
 from jaxipm._core.residuals import default_tolerance
-from jaxipm._solve.conic import stacked
+from jaxipm._solve.conic import own_duals, stacked
 from jaxipm._solve.inputs import cast, check_choice, coarser, is_traced
 from jaxipm._types.problem import QP, Conic, Problem, cone_rows
 from jaxipm._types.solution import Solution
@@ -69,7 +70,7 @@ class Options:
     def mode(self) -> Mode:
         return Mode(self.batching, self.precision)
 
-    def for_cones(self, conic: Conic) -> "Options":
+    def for_cones(self, conic: Conic, cone: Product) -> "Options":
         """The options for the problem that has the cones as rows."""
         if type(self.method) is not PredictorCorrector:
             name = type(self.method).__name__
@@ -82,7 +83,7 @@ class Options:
         if start.y_cone is None or start.y_cone.shape != own:
             found = "is None" if start.y_cone is None else f"has shape {start.y_cone.shape}"
             raise ValueError(f"start.y_cone {found}, but this problem's has shape {own}")
-        start = dataclasses.replace(start, y_ub=stacked(start.y_ub, start.y_cone))
+        start = dataclasses.replace(start, y_ub=stacked(start.y_ub, own_duals(start.y_cone, cone)))
         return dataclasses.replace(self, start=start)
 
     def settings(self, lp: Problem) -> Settings:
@@ -115,7 +116,7 @@ class Options:
             method=method,
             vertex=vertex,
             straight_through=bool(self.straight_through),
-            decides_pairs=bool(tol <= usual) and not isinstance(lp, QP) and method is self.method,
+            decides_pairs=bool(tol <= usual) and method is self.method,
             rows=max_iter + 1 if self.history else None,
         )
 

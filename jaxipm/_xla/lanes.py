@@ -5,7 +5,9 @@ that XLA vectorizes across them. A vector has shape `(k, lanes)` and a number `(
 members share has one lane, and broadcasts.
 """
 
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,7 @@ from jax import Array, lax
 from jaxipm._xla.fusion import for_accelerator, in_solver
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 
 def widen(tree: Any, lanes: int) -> Any:
@@ -39,6 +42,17 @@ def stack(*vectors: Array) -> Array:
     if len(parts) == 1:
         return parts[0]
     return jnp.concatenate(widen(parts, max(part.shape[-1] for part in parts)))
+
+
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a stage whose results are worked out once and `together`."""
+
+    @functools.wraps(function)
+    def stage(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = function(*args, **kwargs)
+        return together(together(result, (args, kwargs)), (args, kwargs), ndim=2)
+
+    return stage
 
 
 def together(tree: T, old: Any = None, ndim: int = 1) -> T:

@@ -27,6 +27,13 @@ def larger(a: Array, b: Array) -> Array:
     return lax.select(lax.gt(a, b), a, b)
 
 
+def along(axis: int, table: Array, reducer: Any = add, neutral: float = 0.0) -> Array:
+    """One axis reduced. Outside the solver a sum is a plain one, which JAX can transpose."""
+    if reducer is add and not in_solver():
+        return table.sum(axis)
+    return lax.reduce(table, table.dtype.type(neutral), reducer, (axis,))
+
+
 class Total:
     """A request for the sum of all entries of these vectors, or trees of them."""
 

@@ -40,7 +40,8 @@ with `t₀ = -η`, and solves only for what they miss: `d₀` is then for `t = t
 `d = d₀ + (t - t₀) u`.
 
 A member that seeks the central path at some `μ` has `Δτ = Δκ = 0`. What remains is the Newton
-system of the problem itself.
+system of the problem itself. Its steps are short while the solution is far larger than the iterate,
+so a short one is followed by a step of the whole model.
 """
 
 from typing import NamedTuple
@@ -48,18 +49,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxipm._core import starts
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.newton import Newton
 from jaxipm._core.residuals import beyond
-from jaxipm._core.vectors import Pairs, Point, Residual, Sides
-from jaxipm._kkt.interface import Pair
+from jaxipm._core.vectors import Pairs, Residual, Sides
+from jaxipm._kkt.system import Pair
 from jaxipm._xla.lanes import together
 from jaxipm._xla.reductions import Total, reduced
 
-# The fraction of the way to the boundary that a very short step takes, and a full one, as in SDPT3.
-# An iterate that comes nearer to the boundary than its progress warrants can jam there.
-TO_BOUNDARY, TO_CURVED_BOUNDARY = (0.99, 0.9995), (0.9, 0.99)
 # The primal and dual regularization of `Newton`, as fractions of μ. They bound the system's
 # condition, so fewer digits need larger ones. Larger still, they slow a diverging iterate down.
 REGULARIZATION = {"float64": (1e-3, 1e-5), "float32": (1e-1, 5e-3)}
@@ -76,7 +75,7 @@ RISE, SINK = 10.0, 2.0
 FADE_FROM, MOST_FADED = 1e4, 1e-8
 # On the central path μ does not vanish, so both are this fraction, or they would slow the end.
 CENTRAL = {"float64": 1e-7, "float32": 1e-3}
-LEAST_PRODUCT = 0.3  # As a fraction of the goal. Steps toward the goal jam on a smaller product.
+CRAWLING = 0.1  # After a step this short, the next one toward the central path lets `τ` move.
 FEASIBLE_ENOUGH = 0.5  # As a fraction of the tolerance.
 
 
@@ -110,19 +109,20 @@ class Homogeneous:
 
     Attributes:
         goal: The `μ` at which each member stops.
-        centring: Whether that is positive.
+        centring: Whether this step goes there with `τ` held.
     """
 
     def __init__(self, form: Form, state: State) -> None:
         self.form, (self.kappa, floor) = form, state.extra
         self.goal = jnp.zeros(1, floor.dtype) if form.smoothing is None else form.smoothing
-        self.centring = self.goal > 0
+        crawling = (state.step_primal > 0) & (state.step_primal < CRAWLING)
+        self.centring = (self.goal > 0) & ~crawling
         if form.smoothing is not None:
             # Without a strict interior, removing the last of a residual would drive the other side
             # to infinity. Stopping short finds the central point of a problem within the tolerance.
             enough = jnp.where(self.centring, FEASIBLE_ENOUGH * form.tol, 0)
             state = state.replace(residual=beyond(form, state, enough))
-        self.state, self.r = state, state.residual
+        self.state = state
 
         mu = jnp.maximum((state.gap + self.kappa) / (form.pairs + 1), self.goal)
         dtype = mu.dtype.name
@@ -136,16 +136,17 @@ class Homogeneous:
             (mu, floor, primal + floor * form.unit, dual, LEAST_FLOOR[dtype] / floor)
         )
         self.newton = Newton(form, state.point, *regularization)
-        self.scaling = self.newton.scaling
+        self.scaling, self.r = self.newton.scaling, self.newton.mixed(state.residual)
+        self.lam = form.on.where(self.scaling.lam)
 
-        self.u = self.newton.solve(self.r, -2 * self.scaling.unit)
-        u = self.newton.direction(self.u, self.r, -2 * self.scaling.unit)
+        self.u = self.newton.solve(self.r, -2 * self.lam)
+        u = self.newton.direction(self.u, self.r, -2 * self.lam)
         # Only rounding can make `s·z - r·u` negative.
         self.pivot = self.kappa + jnp.maximum(state.gap - self.r.dot(u), 0)
 
     def _of_d(self, rhs: RightHandSide, t: Array) -> tuple[Residual, Pairs]:
         """The right-hand side for which `Newton` gives the `d` that goes with this `t`."""
-        return (rhs.eta + t) * self.r, rhs.pairs - 2 * t * self.scaling.unit
+        return (rhs.eta + t) * self.r, rhs.pairs - 2 * t * self.lam
 
     def solve(self, rhs: RightHandSide, balanced: bool = True, guessed: bool = False) -> Direction:
         """Equation 7. `e` is 0 for the `balanced` directions: the affine, and an LP's combined one.
@@ -166,7 +167,7 @@ class Homogeneous:
         if balanced:
             (numerator,) = reduced(products)
         else:
-            (numerator,) = reduced(Total(products.parts, self.scaling.paired(pairs)))
+            (numerator,) = reduced(Total(products.parts, self.scaling.inner(self.lam, pairs)))
             numerator += self.kappa * kappa + eta * (self.state.gap + self.kappa)
         numerator -= t0 * (self.state.gap + self.kappa)
         more = jnp.where(self.centring, 0, numerator) / self.pivot
@@ -197,19 +198,19 @@ class Homogeneous:
     def step_along(self, v: Direction) -> Step:
         """The ratio test. No step exceeds 1."""
         of_d = self.newton.scaled_ds(v.d, *self._of_d(v.rhs, v.t))
-        ds = self.form.masked(of_d + v.t * self.scaling.unit)
+        ds = self.form.masked(of_d + v.t * self.lam)
         dz = v.rhs.pairs - ds  # Equation 5.
         kappa = jnp.where(self.centring, 0, v.rhs.kappa - v.t)  # Equation 6.
-        falls = self.scaling.falls(ds, dz).map(jnp.maximum, Sides(-v.t, -jnp.minimum(kappa, v.t)))
-        short, full = TO_CURVED_BOUNDARY if self.form.plan.curved else TO_BOUNDARY
-        fraction = short + (full - short) / falls.map(jnp.maximum, 1)
-        return Step(ds, dz, kappa, fraction / falls.map(jnp.maximum, fraction))
+        of_pair = Sides(-v.t, -jnp.minimum(kappa, v.t))
+        inverse = self.scaling.inverse_steps(ds, dz).map(jnp.maximum, of_pair)
+        short, full, *_ = self.form.cone.caution
+        fraction = short + (full - short) / inverse.map(jnp.maximum, 1)
+        return Step(ds, dz, kappa, fraction / inverse.map(jnp.maximum, fraction))
 
     def length_of_least_mu(self, v: Direction, step: Step) -> Array:
         """Where `μ` would begin to rise again, or `inf`. By equations 5 and 6, `q` is its slope."""
-        scaling, products = self.scaling, step.s * step.z
-        products = self.form.cone.linear(scaling.paired(products), products)
-        slope, curvature = reduced(Total(scaling.paired(v.rhs.pairs)), Total(products))
+        terms = self.scaling.inner(self.lam, v.rhs.pairs), self.scaling.inner(step.s, step.z)
+        slope, curvature = reduced(*map(Total, terms))
         slope += self.kappa * v.rhs.kappa
         curvature += self.kappa * v.t * step.kappa
         turns = (slope < 0) & (curvature > 0) & ~self.centring
@@ -221,10 +222,9 @@ class Homogeneous:
         kappa = self.kappa * (1 + lengths.dual * step.kappa) / tau.dual
         floor = self.floor * jnp.where(failed, RISE, 1 / SINK)
         lengths, scaled, kappa, floor = together((lengths, lengths / tau, kappa, floor))
-        d = self.newton.expand(v.d, step.s - v.t * self.scaling.unit, self._of_d(v.rhs, v.t)[1])
-        point = self.state.point.moved(d, scaled.primal, scaled.dual)
+        d = self.newton.expand(v.d, step.s - v.t * self.lam, self._of_d(v.rhs, v.t)[1])
+        point = self.state.point.moved(self.newton.unmixed(d), scaled.primal, scaled.dual)
         if self.form.smoothing is not None:
-            s, z = self.form.cone.lifted(self.form.on, point.s, point.z, LEAST_PRODUCT * self.goal)
-            point = Point(point.x, point.y, s, z)
+            point = starts.lifted(self.form, point, self.goal)
         state = State.at(self.form, point, lengths.primal, lengths.dual)
         return state.replace(progress={"kappa": kappa}, extra=(kappa, floor))

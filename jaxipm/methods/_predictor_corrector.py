@@ -9,6 +9,7 @@ QP's is a parabola, and our steps stop at its lowest point.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -16,16 +17,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._core import starts
-from jaxipm._core.cones.orthant import into_box
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point, Sides
 from jaxipm._xla.lanes import select, together
 from jaxipm._xla.loops import while_any
+from jaxipm._xla.reductions import add
 from jaxipm.methods._homogeneous import Direction, Homogeneous, RightHandSide
 
 SHORT_AFFINE, SAFE_SIGMA = 0.1, 0.1  # Below the first affine length, σ is at least the second.
 CORRECTORS_FROM = 150  # Below this order a factorization costs too little to be worth saving.
+WIDEST_PRODUCT = 10.0  # The correctors bring s z to within this factor of its target.
 LONG_ENOUGH = 0.9  # A step this long needs no corrector.
 
 
@@ -48,6 +50,7 @@ class PredictorCorrector(Method):
     correctors: int | None = None
     patience = 20
     quadratic = True
+    _interior = True
 
     def __post_init__(self) -> None:
         count = self.correctors
@@ -67,12 +70,12 @@ class PredictorCorrector(Method):
     def step(self, form: Form, state: State) -> State:
         # The state holds the residuals. Factor Newton's system there.
         system = Homogeneous(form, state)
-        scaling = system.scaling
+        scaling, lam = system.scaling, system.lam
 
         # The affine direction aims at zero for the residuals, and at the goal for every product.
-        pairs = -scaling.unit
+        pairs = -lam
         if form.smoothing is not None:
-            pairs += scaling.centre(system.goal)
+            pairs += system.goal * scaling.inverse
         affine = system.solve(RightHandSide(eta=1.0, pairs=pairs, kappa=-1.0))
         predicted = system.step_along(affine)
 
@@ -80,7 +83,7 @@ class PredictorCorrector(Method):
         # The shorter of the two lengths counts twice. Curved cones jam without more centring.
         left = 1 - predicted.lengths
         most = jnp.maximum(left.primal, left.dual)
-        sigma = most**2 if form.plan.curved else left.primal * left.dual * most
+        sigma = most**2 * jnp.minimum(left.primal, left.dual) ** (form.cone.caution.power - 2)
 
         # The safeguard. After a short affine step, centre more and trust its second order less.
         short = 1 - most < SHORT_AFFINE
@@ -92,8 +95,8 @@ class PredictorCorrector(Method):
         eta = jnp.where(system.centring, 1, 1 - sigma)
         kappa = target / system.kappa - 1 - weight * affine.t * predicted.kappa
         target, eta, weight, kappa = together((target, eta, weight, kappa))
-        second_order = weight * scaling.second_order(predicted.s, predicted.z)
-        pairs = form.masked(scaling.centre(target) - scaling.unit - second_order)
+        second_order = weight * scaling.correction(predicted.s, predicted.z)
+        pairs = form.masked(target * scaling.inverse - lam - second_order)
         rhs = RightHandSide(eta, pairs, kappa)
         combined = system.solve(rhs, balanced=form.objective.P is None, guessed=True)
 
@@ -108,9 +111,10 @@ class PredictorCorrector(Method):
         common = jnp.minimum(step.lengths.primal, step.lengths.dual)
         if form.objective.P is not None:
             common = jnp.minimum(common, system.length_of_least_mu(direction, step))
-        tied = (state.diverging & (system.kappa > 1)) | form.objective.is_curved
-        lengths = Sides(common, common)
-        lengths = lengths if form.plan.curved else select(tied, lengths, step.lengths)
+        tied = (
+            (state.diverging & (system.kappa > 1)) | (form.objective.ridge > 0) | form.plan.polish
+        )
+        lengths = select(tied, Sides(common, common), step.lengths)
         return system.moved(direction, step, lengths, failed)
 
     def _stalling(self, form: Form) -> tuple[Array | float, Array | float]:
@@ -124,7 +128,7 @@ class PredictorCorrector(Method):
     def _correctors(self, form: Form) -> int:
         if self.correctors is not None:
             return self.correctors
-        return 2 if form.plan.layout.kkt.order >= CORRECTORS_FROM and not form.plan.curved else 0
+        return form.cone.caution.correctors if form.plan.layout.kkt.order >= CORRECTORS_FROM else 0
 
 
 class _Search(NamedTuple):
@@ -133,6 +137,12 @@ class _Search(NamedTuple):
     direction: Direction
     lengths: Sides
     left: Array
+
+
+def _into_box(product: Array, target: Array) -> Array:
+    """The change to the nearest value in a box around `target`, down by at most its upper end."""
+    low, high = target / WIDEST_PRODUCT, target * WIDEST_PRODUCT
+    return jnp.maximum(jnp.clip(product, low, high) - product, -high)
 
 
 def _corrected(system: Homogeneous, direction: Direction, target: Array, most: int) -> Direction:
@@ -149,10 +159,12 @@ def _corrected(system: Homogeneous, direction: Direction, target: Array, most: i
     def correct(last: _Search) -> _Search:
         old, step = last.direction, system.step_along(last.direction)
         trial = (1.5 * last.lengths + 0.1).map(jnp.minimum, 1)
-        s, z = (system.scaling.unit + a for a in (trial.primal * step.s, trial.dual * step.z))
-        pairs = system.form.masked(system.scaling.recentre(s, z, target))
+        s, z = (system.lam + a for a in (trial.primal * step.s, trial.dual * step.z))
+        W, sums = system.scaling, functools.partial(system.form.cone.pooled, reducer=add)
+        products = sums(W.inner(s, z)) / sums(W.inner(W.lam, W.inverse))
+        pairs = system.form.masked(products.map(_into_box, target) * W.inverse)
         kappa = system.kappa * (1 + trial.primal * old.t) * (1 + trial.dual * step.kappa)
-        rhs = RightHandSide(0.0, pairs, into_box(kappa, target) / system.kappa)
+        rhs = RightHandSide(0.0, pairs, _into_box(kappa, target) / system.kappa)
         new = search(jax.tree.map(jnp.add, old, system.solve(rhs, balanced=False)), last.left - 1)
         gain = (new.lengths.primal + new.lengths.dual) / (last.lengths.primal + last.lengths.dual)
         return select((last.left > 0) & (gain > 1.01), new, last._replace(left=0 * last.left))

@@ -129,7 +129,9 @@ def test_data_at_the_float32_maximum_spoils_no_gradient(smoothing, float32):
     masked, of_x, found = jax.jit(jax.vmap(pulled_back))(jax.tree.map(np.float32, data))
     assert not any(np.any(a) for a in jax.tree.leaves(masked))
     # Beside a huge point or a huge multiplier, the true derivative can overflow.
-    moderate = found.success & (abs(np.c_[found.x, found.y_eq, found.y_ub]).max(1) < 1e6)
+    moderate = found.success & (
+        abs(np.c_[found.x, found.y_eq, found.y_ub, found.z_lb + found.z_ub]).max(1) < 1e6
+    )
     assert moderate.sum() > 500
     assert all(np.isfinite(a[moderate]).all() for a in jax.tree.leaves(of_x))
 
@@ -149,11 +151,11 @@ def stalling(monkeypatch):
 
 @pytest.mark.slow
 def test_the_polish_finishes_a_stalled_solve_only_if_there_is_a_solution(stalling):
-    """The point of the unit disc that is farthest along `c`, with a lower bound on `x[0]`."""
+    """The point of the unit disc that is farthest along `c`, with a lower bound on `x[1]`."""
 
     def farthest(c, least):
         disc = {"A_cone": -np.eye(3, 2, -1), "b_cone": np.eye(3)[0], "second_order": [3]}
-        return solve(Conic(-c, lb=jnp.r_[least, -np.inf], **disc), method=stalling)
+        return solve(Conic(-c, lb=jnp.r_[-np.inf, least], **disc), method=stalling)
 
     c = np.random.default_rng(0).normal(size=(200, 2))
     solve_each = jax.jit(jax.vmap(farthest))

@@ -13,6 +13,7 @@ from problems import awkward, regular, stacked
 from benchmarks import sparse_problems, workloads
 from jaxipm import LP, Sparse, solve
 from jaxipm._kkt.augmented import Augmented
+from jaxipm._kkt.system import KKT
 from jaxipm._linalg import ordering, panels, symbolic
 from jaxipm._linalg.gram import Gram
 from jaxipm._linalg.matrix import SparseMatrix
@@ -91,9 +92,9 @@ def test_the_augmented_factor_solves_its_system(lanes, accelerator):
     assert lanes > 1 or symbolic.analyse(kkt, "single").panels is not None
     with fusion.accelerator(accelerator):
         dx, dy = jax.jit(
-            lambda values, D, R: kkt.factor(SparseMatrix.of(values, A._pattern), D, R, None).solve(
-                f, g
-            )
+            lambda values, D, R: kkt.factor(
+                KKT(SparseMatrix.of(values, A._pattern), D, R, None), 1.0
+            ).solve(f, g)
         )(A.values[:, None], D, R)
     A = np.asarray(A.todense())
     np.testing.assert_allclose(D * dx + A.T @ dy, f, atol=1e-10)

@@ -1,5 +1,5 @@
 """The cone that holds the slacks `s`, and whose dual holds their multipliers `z`.
 
-The default step reaches its inequalities only through `interface.py`. An LP or a QP has the
-`orthant`. A conic problem has its `product` with curved cones, each kind of which is one file.
+Each kind of cone is one file behind `interface.py`, and a problem has their `product`. Nothing
+outside this folder knows which kinds there are.
 """

@@ -1,315 +1,266 @@
-"""Exponential cones, the closure of `v exp(u / v) <= w` with `v > 0`.
+"""Exponential cones, the closure of `u <= v log(w / v)` with `v > 0`.
 
-The barrier is `F = -log ψ - log v - log w`, with `ψ = v log(w / v) - u`. The dual cone holds `z` if
-this one holds `(z₀ - z₁, -z₀, z₂)`. The scaling and the correction are those of Dahl and Andersen
-(2022). A `Triple` has the three rows of all cones apart.
+The barrier is `F = -log ψ - log v - log w`, with `ψ = v log(w / v) - u`. The rows are all `u`, then
+all `w` and all `v`, and a multiplier's are called `-r`, `z_w` and `z_v`. The dual cone holds it if
+this one holds `u = -r - z_v`, `w = z_w` and `v = r`.
 """
 
 import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 
-from jaxipm._core.cones.interface import Number
-from jaxipm._kkt.blocks import BlockPattern, Blocks
-from jaxipm._linalg.segments import Segments
-from jaxipm._linalg.triples import (
-    Triple,
-    combined,
-    cross,
-    distance,
-    dot,
-    inverse,
-    joined,
-    normalized,
-    pivoted_qr,
-    split,
-    times,
-    transposed,
-)
-from jaxipm._types.sparse import Pattern
-from jaxipm._xla.lanes import select, together
+from jaxipm._core.cones.interface import CURVED, Number
+from jaxipm._core.cones.nonsymmetric import DahlAndersen, Triangular, triangular
+from jaxipm._core.cones.triples import Triangle, Triple, combined, dot, joined, product, split
+from jaxipm._kkt.blocks import Structure
+from jaxipm._xla.lanes import kernel, select
+from jaxipm._xla.powers import log2
 
 T = TypeVar("T")
 
-CENTRE = -0.8278383990656786, 0.8051020015847954, 1.290927709856958  # It is its own `-F'`.
-ROOT2 = math.sqrt(2)
-NEARLY_CENTRAL = 0.2  # As a power of a rounding. Nearer to the path, the second secant is noise.
+CENTRE = -0.8278383990656786, 1.290927709856958, 0.8051020015847954  # It is its own `-F'`.
 
 
 @dataclasses.dataclass(frozen=True)
 class Exponential:
-    """A `CurvedCone`."""
+    """A `Cone`. Scaling `w` apart from `u` and `v` shears it, and adds a `shift` to each `log`."""
 
     count: int
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (3,) * self.count
+    shift: Number = 0.0
+    caution, margin = CURVED, 200.0
 
     @property
     def degree(self) -> int:
         return 3 * self.count
 
     @property
-    def centre(self) -> np.ndarray:
-        return np.tile(CENTRE, self.count)[:, None]
+    def owner(self) -> np.ndarray:
+        return np.tile(np.arange(self.count), 3)
 
     @functools.cached_property
-    def pattern(self) -> BlockPattern:
-        m = 3 * self.count
-        rows = np.arange(m).repeat(3)
-        T = Pattern(rows, rows - rows % 3 + np.tile(np.arange(3), m), (m, m))
-        return BlockPattern(T, Pattern([], [], (m, 0)), Segments(self.sizes))
+    def coordinates(self) -> sp.csr_array:
+        order = (3 * np.arange(self.count) + [[0], [2], [1]]).ravel()
+        return sp.eye_array(self.degree, format="csr")[order]
 
-    def into(self, s: Array) -> Array:
-        return joined(_into(*split(s)))
+    @property
+    def structure(self) -> Structure:
+        return triangular(self.count)
 
-    def into_dual(self, z: Array) -> Array:
-        z0, z1, z2 = split(z)
-        u, v, w = _into(z0 - z1, -z0, z2)
-        return joined((-v, -u - v, w))
+    def equilibrate(self, logs: Array) -> Array:
+        u, w, v = split(logs)
+        u = jnp.minimum(u, v)
+        u, w = jnp.where(u < jnp.inf, u, w), jnp.where(w < jnp.inf, w, u)
+        return joined((u, w, u))
 
-    def central(self, s: Array, mu: Number) -> Array:
-        gradient, _, logs = _Local.at(split(s)).rows()
-        return mu * joined([a + ROOT2 * b for a, b in zip(gradient, logs, strict=True)])
+    def scaled(self, factors: Array) -> "Exponential":
+        _, w, v = split(factors)
+        return Exponential(
+            self.count, self.shift + math.log(2) * (log2(v) - log2(w)).astype(v.dtype)
+        )
 
-    def least_product(self, s: Array, z: Array) -> Array:
-        shadow = _Pair(split(s), split(z)).shadow()
-        return joined([3 / (shadow[0] + ROOT2 * shadow[2])] * 3)
+    def unit(self, like: Array) -> Array:
+        u, w, v = (jnp.full((self.count, 1), a, like.dtype) for a in CENTRE)
+        return joined((u + self.shift * v, w, v))
 
-    def off_path(self, s: Array, z: Array, mu: Array) -> Array:
-        z0, z1, z2 = _Pair(split(s), split(z)).z
-        return joined((z0 - mu, z1, z2 - ROOT2 * mu))
+    def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
+        if not dual:
+            return joined(_project(*split(v), self.shift))
+        minus_r, z_w, z_v = split(v)
+        u, w, r = _project(minus_r - z_v, z_w, -minus_r, -self.shift)
+        return joined((-r, w, jnp.where((u == minus_r - z_v) & (r == -minus_r), z_v, -u - r)))
 
-    def complementary(self, s: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The first row is active unless `z` is 0, and the others are active if `s` is 0.
+    def gradient(self, s: Array) -> Array:
+        u, w, v = split(s)
+        log = jnp.log(w / v) + self.shift
+        over_psi = 1 / (v * log - u)
+        return joined((-over_psi, (v * over_psi + 1) / w, (log - 1) * over_psi + 1 / v))
 
-        The curved boundary has a pair of rays for each `ρ = u / v`. Near a solution, one of the
-        four ratios that give `ρ` is accurate. The flat parts of both cones compete with those.
-        """
-        (u, v, w), (z0, z1, z2), d = split(s), split(z), split(s - z)
-        zero, left = jnp.zeros_like(d[0]), jnp.minimum(d[0], 0)
-        up, down = [jnp.maximum(a, 0) for a in d], [jnp.maximum(-a, 0) for a in d]
-        found = [
-            _on_rays(rho, d) for rho in (u / v, jnp.log(w / v), 1 - z1 / z0, jnp.log(-z0 / z2))
-        ]
-        found.append(([left, zero, up[2]], [zero, down[1], down[2]]))
-        pair = _nearest(found, [distance(combined(a, -1.0, b), d) for a, b in found])
-        inside = _holds(*d)
-        tip = _holds(d[1] - d[0], d[0], -d[2]) & ~inside
-        pair = select(inside, (d, [zero] * 3), select(tip, ([zero] * 3, [-a for a in d]), pair))
-        slack, dual = together(pair, ndim=2)
-        return joined(slack), joined(dual), joined((~inside, tip, tip))
+    def scaling(self, s: Array, z: Array) -> DahlAndersen:
+        return DahlAndersen(_barrier(split(s), split(z), self.shift))
 
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks:
-        """On the boundary, `s` is rigid across it, free along its ray, and else on a spring."""
-        touches, tip, _ = split(active)
-        (slack, of_slack), (dual, of_dual) = _direction(s), _direction(z)
-        across = cross(dual, slack)
-        curved = touches & ~tip & (dot(across, across) > 0)
-        normal = normalized(select(curved, dual, [1.0, 0.0, 0.0]))
-        t = normalized(select(curved, across, [0.0, 1.0, 0.0]))
-        info = jnp.finfo(s.dtype)
-        v, w = (jnp.maximum(a, info.eps**2) for a in slack[1:])
-        stiffness = -dual[0] * t[1] ** 2 / v + (2 * dual[0] * t[1] + dual[2] * t[2]) * t[2] / w
-        springs = curved & (stiffness > info.tiny**0.4)
-        give = jnp.where(springs, of_slack / of_dual / jnp.where(springs, stiffness, 1), jnp.inf)
-        T = [normal, t, cross(normal, t)]
-        R = jnp.where(active, 0, joined((jnp.inf * jnp.ones_like(give), give, give + jnp.inf)))
-        return self.blocks(T, R, joined([dot(row, split(z)) for row in T]))
+    def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
+        (u, w, v), (z_u, z_w, z_v) = split(s), split(z)
+        (u, w, v), (z_u, z_w, z_v) = _complementary(
+            (u - self.shift * v, w, v), (z_u, z_w, z_v + self.shift * z_u)
+        )
+        return joined((u + self.shift * v, w, v)), joined((z_u, z_w, z_v - self.shift * z_u))
 
-    def on_path(self, s: Array, z: Array, mu: Array) -> Blocks:
-        """`ψ` has few digits, so it is taken from `z`."""
-        (_, *sides), least = split(s), jnp.finfo(s.dtype).tiny ** 0.25
-        v, w = (jnp.maximum(a, least) for a in sides)
-        _, d, T = pivoted_qr(_Local.of(v, w, jnp.log(w / v), -split(z)[0] / mu).rows())
-        return self.blocks(T, joined(d) ** 2 / mu, jnp.zeros_like(s))
-
-    def blocks(self, T: Sequence[Triple], R: Array, v: Array) -> Blocks:
-        entries, none = joined([entry for row in T for entry in row]), R[:0]
-        return Blocks(entries, none, R, none, none, v, self.pattern)
-
-    def scaling(self, s: Array, z: Array) -> "DahlAndersen":
-        return DahlAndersen(self, _Pair(split(s), split(z)))
+    def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple[Triangular, Array]:
+        """On the boundary `s` is held across it, is free along its ray, and else meets curvature."""
+        (_, w, v), (z_u, z_w, z_v) = split(s), split(z)
+        least = (
+            jnp.finfo(s.dtype).tiny ** 0.45
+        )  # Of `r / z_w` and its inverse, so both have squares.
+        r = jnp.where(-z_u > least * z_w, -z_u, 0)
+        v = jnp.where((v > 0) & ((r == 0) | (z_w > least * r)), v, 0)
+        z_w = jnp.where(z_w > least * r, z_w, 0)
+        w = jnp.maximum(w, 0)
+        weight = _ratio(mu, mu + r * v, 0)  # That of `-log w` in the second derivative by `w`.
+        psi = _ratio(mu, r, 0)
+        T = Triangle(
+            _ratio(z_w, r, 0) * (weight - 1),
+            _ratio(_ratio(mu, v, 0) - z_v, r, 0),
+            -_ratio(r, z_w, 0),
+        )
+        along = jnp.where(v > 0, _ratio(v * v, mu * (2 - weight), jnp.inf), 0)
+        R = _ratio(psi, r, jnp.inf), _ratio(w, z_w, jnp.inf), along
+        return Triangular(T, joined(R)), joined((-psi, w * weight, v))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Local:
-    """Coordinates `M ds` at a slack, in which `F'' = I` and both `s` and `-F'` are `(1, 0, √2)`.
-
-    The relative changes of `ψ`, `v` and `w` are `ξ`, and `F'' = ‖ξ‖² + (ξ₁ - ξ₂)² v / ψ`.
-    So the coordinates are `ξ₀`, `κ (ξ₁ - ξ₂)` and `(ξ₁ + ξ₂) / √2`, with `κ² = 1/2 + v / ψ`.
-    """
-
-    v: Array
-    w: Array
-    log: Array
-    over_psi: Array
-    over_kappa: Array
-
-    @classmethod
-    def of(cls, v: Array, w: Array, log: Array, over_psi: Array) -> "_Local":
-        return cls(v, w, log, over_psi, lax.rsqrt(0.5 + v * over_psi))
-
-    @classmethod
-    def at(cls, s: Triple) -> "_Local":
-        u, v, w = s
-        log = jnp.log(w / v)
-        return cls.of(v, w, log, 1 / (v * log - u))
-
-    def rows(self) -> list[Triple]:
-        """Those of `M`."""
-        over_v, over_w, zero = 1 / self.v, 1 / self.w, jnp.zeros_like(self.v)
-        kappa = (0.5 + self.v * self.over_psi) * self.over_kappa
-        gradient = [a * self.over_psi for a in (zero - 1, self.log - 1, self.v * over_w)]
-        return [
-            gradient,
-            [zero, kappa * over_v, -kappa * over_w],
-            [zero, over_v / ROOT2, over_w / ROOT2],
-        ]
-
-    def relative(self, x: Triple) -> Triple:
-        """`ξ`, from the coordinates."""
-        mean, half = x[2] / ROOT2, x[1] * self.over_kappa / 2
-        return x[0], mean + half, mean - half
-
-    def covector(self, a: Triple) -> Triple:
-        """The coordinates of the linear function `a·ξ`."""
-        return a[0], (a[1] - a[2]) * self.over_kappa / 2, (a[1] + a[2]) / ROOT2
+def _ratio(a: Number, b: Array, otherwise: float) -> Array:
+    """`a / b` where `b` is positive, with finite derivatives everywhere."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
-class _Pair:
-    """A multiplier, in the local coordinates of its slack.
+class _Barrier(NamedTuple):
+    """A `Barrier`.
+
+    The relative changes of `ψ`, `w` and `v` are `ξ`, and `F'' = ‖ξ‖² + β (ξ₁ - ξ₂)²` with
+    `β = v / ψ`. So the coordinates are `ξ₀`, `k₁ (ξ₁ - c ξ₂)` and `k₂ ξ₂`, with `k₁² = 1 + β`,
+    `c = β / (1 + β)` and `k₂² = 1 + c`.
 
     Attributes:
-        rv, b: `-z₀ v`, and `z₂ w` less that.
-        depth: The dual cone's `ψ`, over `-z₀`.
+        rv, b: `r v`, and `z_w w` less that.
+        dual_log, depth: `log(1 + b / rv)`, and the dual cone's `ψ` over `r`.
     """
 
-    def __init__(self, s: Triple, z: Triple) -> None:
-        self.local = local = _Local.at(s)
-        self.rv = -z[0] * local.v
-        a, self.b = z[1] * local.v - self.rv * (local.log - 1), z[2] * local.w - self.rv
-        self.z = local.covector((-z[0] / local.over_psi, a, self.b))
-        self.log = jnp.log1p(self.b / self.rv)
-        self.depth = a / self.rv + self.log
+    w: Array
+    v: Array
+    log: Array
+    psi: Array
+    beta: Array
+    over_k1: Array
+    over_k2: Array
+    z: Triple
+    shadow: Triple
+    rv: Array
+    b: Array
+    dual_log: Array
+    depth: Array
 
-    def shadow(self) -> Triple:
-        """The slack whose `-F'` is `z`. It needs the root of `k + log(1 + k) = depth`."""
-        d, local = self.depth, self.local
-        k = d * (4 + d) / (8 + d)  # Within 1%, so one step of Newton's method gives six digits.
-        k -= (k + jnp.log1p(k) - d) * (1 + k) / (2 + k)
-        of_v, of_w = 1 / (k * self.rv), (1 + k) / (k * (self.b + self.rv))
-        rest = (of_v - of_w) / local.over_kappa, (of_v + of_w) / ROOT2
-        return (3 - dot(self.z[1:], rest)) / self.z[0], *rest
+    @property
+    def c(self) -> Array:
+        return self.beta * self.over_k1**2
 
+    @property
+    def s(self) -> Triple:
+        return 1.0, self.over_k1, (1 + self.c) * self.over_k2
 
-class DahlAndersen:
-    """A `CurvedScaling`, which takes `ds` to `C M ds`.
+    def coordinates(self) -> tuple[Triple, Triangle]:
+        rows = -1 / self.psi, 1 / (self.over_k1 * self.w), 1 / (self.over_k2 * self.v)
+        return rows, Triangle(-self.v / self.w, 1 - self.log, -self.c * self.w / self.v)
 
-    `CᵀC` is the BFGS update of `μ F''` that takes `s` to `z`, and the shadow of `z` to `-F'`. Of
-    its factors we take the one with `C M = T / d`, since the rows of `M` can be nearly parallel.
-    """
+    def _relative(self, x: Triple) -> Triple:
+        """`ξ`, from the coordinates."""
+        of_v = x[2] * self.over_k2
+        return x[0], x[1] * self.over_k1 + self.c * of_v, of_v
 
-    def __init__(self, K: Exponential, pair: _Pair) -> None:
-        z, one = pair.z, jnp.ones_like(pair.z[0])
-        s, mu = (one, 0 * one, ROOT2 * one), (z[0] + ROOT2 * z[2]) / 3
-        dz, ds = combined([a / mu for a in z], -1.0, s), combined(s, -mu, pair.shadow())
-        close = jnp.finfo(mu.dtype).eps ** (2 * NEARLY_CENTRAL)
-        dz, ds = select((dot(dz, dz) > close) & (dot(dz, ds) > 0), (dz, ds), ([0.0, one, 0.0],) * 2)
-        axis = cross(s, ds)
-        terms = (z, 3 * mu), (dz, dot(dz, ds) / mu), (axis, dot(axis, axis) / mu)
-        C = [[a * lax.rsqrt(square) for a in row] for row, square in terms]
-        C, M = together((C, pair.local.rows()), ndim=2)
-        Qt, d, T = pivoted_qr([times(transposed(M), row) for row in C])
-        self.C, T = together(([times(transposed(C), q) for q in Qt], T), ndim=2)
-        self.inverse, self.unmixed = together((inverse(self.C), inverse(T)), ndim=2)
-        self.pair, self.local, self.d = pair, pair.local, joined(d)
-        self.unit = joined(times(self.C, s))
-        self.blocks = K.blocks(T, self.d**2, self.unit / self.d)
+    def third(self, a: Triple, b: Triple) -> Triple:
+        x, y, weights = self._relative(a), self._relative(b), (1 / 2, 1 / 3, 1 / 6)
+        both = self.beta * (x[1] - x[2]) * (y[1] - y[2])
+        mixed = self.beta * ((x[1] - x[2]) * dot(weights, y) + (y[1] - y[2]) * dot(weights, x))
+        eta = combined(product(x, y), both, weights)
+        of_v = eta[2] + self.c * eta[1] - mixed * self.over_k1**2
+        return eta[0], (eta[1] + mixed) * self.over_k1, of_v * self.over_k2
 
-    def _xi(self, scaled: Array) -> Triple:
-        return self.local.relative(times(self.inverse, split(scaled)))
-
-    def _scaled(self, covector: Triple) -> Array:
-        return joined(times(transposed(self.inverse), covector))
-
-    def primal(self, scaled: Array) -> Array:
-        return joined(times(self.unmixed, split(self.d * scaled)))
-
-    def scaled_dual(self, v: Array, e: Array) -> Array:
-        return v * self.d
-
-    def centre(self, target: Number) -> Array:
-        return target * self._scaled((1.0, 0.0, ROOT2))
-
-    def second_order(self, ds: Array, dz: Array) -> Array:
-        """`-F'''[ds, F''⁻¹ dz] / 2`."""
-        local = self.local
-        x, y = self._xi(ds), local.relative(times(transposed(self.C), split(dz)))
-        weights, bend = (1 / 2, 1 / 6, 1 / 3), local.v * local.over_psi
-        both = bend * (x[1] - x[2]) * (y[1] - y[2])
-        mixed = bend * ((x[1] - x[2]) * dot(weights, y) + (y[1] - y[2]) * dot(weights, x))
-        eta = combined([a * b for a, b in zip(x, y, strict=True)], both, weights)
-        return self._scaled(local.covector(combined(eta, mixed, (0.0, 1.0, -1.0))))
-
-    def falls(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inverse_steps(self, ds: Triple, dz: Triple) -> tuple[Array, Array]:
         """For the dual side, `ξ` is that of the point which stands for `z` in this cone."""
-        p, y = self.pair, times(transposed(self.C), split(dz))
-        turn = y[1] / self.local.over_kappa
-        da, db, of_v = y[2] / ROOT2 + turn, y[2] / ROOT2 - turn, y[0] / p.z[0]
-        apart = (p.b * of_v - db) / (p.b + p.rv)
-        xi = (of_v * p.log - apart + da / p.rv) / p.depth, of_v, of_v - apart
-        return _fall(self._xi(ds), self.local.v * self.local.over_psi), _fall(xi, 1 / p.depth)
+        db, of_v = dz[1] / self.over_k1, dz[0] / self.z[0]
+        da, apart = dz[2] / self.over_k2 - self.c * db, (self.b * of_v - db) / (self.b + self.rv)
+        xi = (of_v * self.dual_log - apart + da / self.rv) / self.depth, of_v - apart, of_v
+        return _inverse_step(self._relative(ds), self.beta), _inverse_step(xi, 1 / self.depth)
 
 
-def _fall(xi: Triple, bend: Array) -> Array:
+@kernel
+def _barrier(s: Triple, z: Triple, shift: Number) -> _Barrier:
+    (u, w, v), (z_u, z_w, z_v) = s, z
+    log, rv = jnp.log(w / v) + shift, -z_u * v
+    psi = v * log - u
+    beta = v / psi
+    over_k1 = lax.rsqrt(1 + beta)
+    c = beta * over_k1**2
+    over_k2 = lax.rsqrt(1 + c)
+    a, b = z_v * v - rv * (log - 1), z_w * w - rv
+    z = -z_u * psi, b * over_k1, (a + c * b) * over_k2
+    dual_log = jnp.log1p(b / rv)
+    depth = a / rv + dual_log
+
+    # The shadow needs the root of `k + log(1 + k) = depth`. The guess is within 1%, so one step of
+    # Newton's method gives six digits.
+    k = depth * (4 + depth) / (8 + depth)
+    k -= (k + jnp.log1p(k) - depth) * (1 + k) / (2 + k)
+    of_v, of_w = 1 / (k * rv), (1 + k) / (k * (b + rv))
+    rest = (of_w - of_v) / over_k1 + of_v * over_k1, of_v / over_k2
+    shadow = (3 - z[1] * rest[0] - z[2] * rest[1]) / z[0], *rest
+    return _Barrier(w, v, log, psi, beta, over_k1, over_k2, z, shadow, rv, b, dual_log, depth)
+
+
+def _inverse_step(xi: Triple, beta: Array) -> Array:
     """A `θ` with `θ s + ds` in the cone, which is the least one as `ξ₁ - ξ₂` vanishes.
 
-    There `ψ` has fallen to at worst `θ + ξ₀ - bend (ξ₁ - ξ₂)² / 2(θ + low)` of its value, by the
+    There `ψ` has fallen to at worst `θ + ξ₀ - β (ξ₁ - ξ₂)² / 2(θ + low)` of its value, by the
     bounds of `log` that are rational. So the step needs no search.
     """
     lower = jnp.minimum(xi[1], xi[2])
-    low = (lower + xi[2]) / 2
-    root = jnp.sqrt((xi[0] - low) ** 2 + 2 * bend * (xi[1] - xi[2]) ** 2)
+    low = (lower + xi[1]) / 2
+    root = jnp.sqrt((xi[0] - low) ** 2 + 2 * beta * (xi[1] - xi[2]) ** 2)
     return jnp.maximum((root - xi[0] - low) / 2, -lower)
 
 
-def _direction(v: Array) -> tuple[Triple, Array]:
-    """Each cone's part over its size, and that size, so that no threshold depends on units."""
-    size = functools.reduce(jnp.add, split(jnp.abs(v)))
-    size = jnp.where(size > jnp.finfo(v.dtype).tiny ** 0.5, size, 1)
-    return [entry / size for entry in split(v)], size
+@kernel
+def _complementary(s: Triple, z: Triple) -> tuple[Triple, Triple]:
+    """The curved boundary has a pair of rays for each `ρ = log(w / v)`.
+
+    Near a solution, one of the four ratios that give `ρ` is accurate. The flat parts of both cones
+    compete with those.
+    """
+    (u, w, v), (z_u, z_w, z_v), d = s, z, combined(s, -1.0, z)
+    zero, up, down = (
+        jnp.zeros_like(d[0]),
+        [jnp.maximum(a, 0) for a in d],
+        [jnp.maximum(-a, 0) for a in d],
+    )
+    of_s, of_z = jnp.where(v > 0, u / v, d[0] / d[2]), jnp.where(z_u < 0, z_v / z_u, d[2] / d[0])
+    found = [_on_rays(rho, d) for rho in (of_s, jnp.log(w / v), 1 - of_z, jnp.log(-z_u / z_w))]
+    found.append(([-down[0], up[1], zero], [zero, down[1], down[2]]))
+    pair = _nearest(found, [_distance(combined(a, -1.0, b), d) for a, b in found])
+    inside, tip = _holds(*d), _holds(d[2] - d[0], -d[1], d[0])
+    return select(inside, (d, [zero] * 3), select(tip, ([zero] * 3, [-a for a in d]), pair))
 
 
-def _holds(u: Array, v: Array, w: Array) -> Array:
+def _holds(u: Array, w: Array, v: Array) -> Array:
     return jnp.where(v > 0, u <= v * jnp.log(w / v), (v == 0) & (u <= 0) & (w >= 0))
 
 
-def _into(u: Array, v: Array, w: Array) -> Triple:
-    """The nearest of three points: on the flat face, with a larger `w`, or with a smaller `u`."""
-    positive = jnp.where(v > 0, v, jnp.nan)
+def _project(u: Array, w: Array, v: Array, shift: Number) -> Triple:
+    """The nearest of three points: with a larger `w`, with a smaller `u`, or on the flat face."""
+    positive, least = jnp.where(v > 0, v, jnp.nan), 0.4 * math.log(jnp.finfo(v.dtype).tiny)
     found = [
-        [u, v, jnp.maximum(w, positive * jnp.exp(u / v))],
-        [jnp.minimum(u, positive * jnp.log(w / v)), v, w],
-        [jnp.minimum(u, 0), jnp.zeros_like(v), jnp.maximum(w, 0)],
+        [u, jnp.maximum(w, positive * jnp.exp(jnp.maximum(u / v - shift, least))), v],
+        [jnp.minimum(u, positive * (jnp.log(w / v) + shift)), w, v],
+        [jnp.minimum(u, 0), jnp.maximum(w, 0), jnp.zeros_like(v)],
     ]
-    return _nearest(found, [distance(point, (u, v, w)) for point in found])
+    return _nearest(found, [_distance(point, (u, w, v)) for point in found])
 
 
 def _on_rays(rho: Array, d: Triple) -> tuple[Triple, Triple]:
-    """The parts of `d` and of `-d` along `(ρ, 1, exp ρ)` and along `(-1, ρ - 1, exp -ρ)`."""
+    """The parts of `d` and of `-d` along the rays of the cone and of its dual at `ρ`."""
     small = jnp.exp(-jnp.abs(rho))
     a, b = jnp.where(rho > 0, small, 1), jnp.where(rho > 0, 1, small)
-    s, z = (rho * a, a, b), (-b, (rho - 1) * b, a)
+    s, z = (rho * a, b, a), (-b, a, (rho - 1) * b)
     of_s, of_z = jnp.maximum(dot(d, s) / dot(s, s), 0), jnp.maximum(-dot(d, z) / dot(z, z), 0)
     return [of_s * entry for entry in s], [of_z * entry for entry in z]
+
+
+def _distance(a: Triple, b: Triple) -> Array:
+    return dot([jnp.abs(x) for x in combined(a, -1.0, b)], (1, 1, 1))
 
 
 def _nearest(found: Sequence[T], distances: Sequence[Array]) -> T:

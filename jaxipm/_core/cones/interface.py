@@ -1,145 +1,140 @@
-"""What the solver needs of a cone.
+"""What the solver needs of a cone. `tests/core/cones/test_interface.py` checks every kind.
 
-A `Scaling` measures the changes of `s` and of `z` in a way that makes them alike, as `ds / s` and
-`dz / z` do for the orthant. Linearized, complementarity then reads `scaled ds + scaled dz = q`.
+One `Cone` stands for all cones of its kind, whose rows share each array of shape `(rows, lanes)`.
+`F` is its barrier, and the central path has `z = -μ F'(s)`.
 """
 
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._core.vectors import Pairs, Sides
-from jaxipm._kkt.blocks import BlockPattern, Blocks, NoBlocks
+from jaxipm._kkt.blocks import Block, Structure
 
 Number = Array | float
 
 
-class Scaling(Protocol):
-    """The scaling at an interior pair. Bounds are always in the orthant.
+class Caution(NamedTuple):
+    """How near to its boundary a cone lets the iterates come, without stalling them there.
 
     Attributes:
-        unit: `s` itself, scaled. So is `z`.
-        over_s: `1 / s` for the bounds, and 0 for those that are off.
-        H: For the rows, the matrix that takes `dz` to the `ds` which is alike.
-        blocks: Its blocks, for the rows in which it is not diagonal.
+        short, full: The fraction of the way to the boundary that a very short step takes, and a
+            full one, as in SDPT3.
+        power: Mehrotra's exponent of the centring parameter.
+        correctors: The most centrality correctors that are worth their cost.
     """
 
-    unit: Pairs
-    over_s: Pairs
-    H: Array
-    blocks: Blocks | NoBlocks
+    short: float
+    full: float
+    power: int
+    correctors: int
 
-    def primal(self, scaled: Pairs) -> Pairs:
-        """The `ds` that is scaled to this."""
 
-    def scaled_dual(self, v: Array, e: Array) -> Array:
-        """The rows' `dz`, scaled, from the unknowns of `Blocks`. Without any, `v` is `dz`."""
+CURVED = Caution(short=0.9, full=0.99, power=2, correctors=0)
 
-    def centre(self, target: Number) -> Pairs:
-        """With `-unit`, the `q` that leads to the central path at `target`, to first order."""
 
-    def second_order(self, ds: Pairs, dz: Pairs) -> Pairs:
-        """What a full step with these scaled changes misses its aim by, in the terms of `q`."""
+class Scaling(Protocol):
+    """The scaling `W` of an interior pair, with `W z = W⁻ᵀ s = λ` and `H = Wᵀ W`.
 
-    def recentre(self, s: Pairs, z: Pairs, target: Array) -> Pairs:
-        """The `q` that brings the products of a scaled trial point near enough to `target`."""
+    The scaled changes are `W⁻ᵀ ds` and `W dz`. Linearized, complementarity says that they sum to
+    some `q`. A cone may hold scaled vectors in any coordinates, since it gives their inner product.
 
-    def falls(self, ds: Pairs, dz: Pairs) -> Sides:
-        """For each side, 1 over the length at which these scaled changes meet the boundary."""
+    Attributes:
+        lam: `λ`.
+        inverse: `-F'(s)`, scaled as a dual. `q = μ inverse - λ` leads to the central path at `μ`.
+        block: That of `H`.
+        e, v: The pair in the unknowns of the block, roughly: `Tᵀ v = z`, and `D e = Uᵀ v`.
+    """
 
-    def paired(self, q: Pairs) -> Pairs:
-        """The terms of the change of `s·z` that `q` makes."""
+    @property
+    def lam(self) -> Array: ...
+    @property
+    def inverse(self) -> Array: ...
+    @property
+    def block(self) -> Block: ...
+    @property
+    def e(self) -> Array: ...
+    @property
+    def v(self) -> Array: ...
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """The terms of the inner product of two scaled vectors."""
+
+    def unscale(self, ds: Array) -> Array:
+        """`Wᵀ ds`: the change of `s` that is scaled to this."""
+
+    def rhs(self, q: Array) -> Array:
+        """`T Wᵀ q`: what `q` adds to the mixed rows of the KKT system."""
+
+    def scale_dual(self, v: Array, e: Array) -> Array:
+        """`W Tᵀ v`, for unknowns of the block with `D e + Uᵀ v = 0`."""
+
+    def correction(self, ds: Array, dz: Array) -> Array:
+        """What a full step with these scaled changes misses its aim by, as a `q`."""
+
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        """For each cone and side, 1 over a step that stays inside and nearly meets the boundary."""
 
 
 class Cone(Protocol):
-    """A cone, in which only the inequalities that are `on` count. An `Array` holds the rows."""
+    """The cones of one kind.
+
+    Attributes:
+        owner: The cone of each row, by its number.
+        coordinates: The matrix that takes the user's rows to these. Its rows are orthogonal.
+        degree: `s·z / μ` on the central path.
+        structure: That of its blocks.
+        margin: How many roundings inside it a polished slack must stay, so that the function
+            which the cone stands for has a value there.
+    """
 
     @property
-    def pattern(self) -> BlockPattern | None:
-        """That of its curved cones, if it has any."""
-
-    def linear(self, values: Any, others: Any) -> Any:
-        """`values` for the linear inequalities, and `others` in the rows of the curved cones."""
-
-    def pooled(self, v: Any) -> Any:
-        """Magnitudes, with the largest of each cone in all its rows."""
-
-    def degree(self, on: Pairs, like: Array) -> Array:
-        """`s·z / μ` on the central path, in the dtype of `like`."""
-
-    def centre(self, ones: Any) -> Any:
-        """The point that is both `s` and `z` on the central path at `μ = 1`."""
-
-    def into(self, s: Array) -> Array:
-        """A point of the cone near `s`, and `s` itself if it is one."""
-
-    def into_dual(self, z: Array) -> Array:
-        """The same for the dual cone."""
-
-    def centred(self, on: Pairs, s: Pairs, least: Pairs, mu: Number) -> tuple[Pairs, Pairs]:
-        """A slack near `s` that is at `least` this far inside, and its central `z` at `mu`."""
-
-    def raised(self, v: Pairs, other: Pairs, least: Array, mu: Array) -> Pairs:
-        """One side of a pair, moved inside by `mu` over the larger of `other` and `least`."""
-
-    def off_path(self, errors: Pairs, s: Pairs, z: Pairs, mu: Array, rounding: float) -> Pairs:
-        """The orthant's relative `errors` of centrality, and those of the curved cones."""
-
-    def complementary(self, s: Pairs, z: Pairs, active: Pairs) -> tuple[Pairs, Pairs, Pairs]:
-        """In the curved cones, the complementary pair nearest to `s - z`, and the face it is on."""
-
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks | NoBlocks:
-        """The limit of `H` at such a pair, in which `ds + H dz = 0` keeps it complementary."""
-
-    def lifted(self, on: Pairs, s: Pairs, z: Pairs, least: Array) -> tuple[Pairs, Pairs]:
-        """The pair, with the smaller side raised wherever a product is below `least`."""
-
-    def scaling(self, on: Pairs, s: Pairs, z: Pairs) -> Scaling:
-        """The scaling at this pair."""
-
-
-class CurvedScaling(Protocol):
-    """As `Scaling`, for the rows of one kind of cone, whose `paired` is `unit * q`."""
-
-    unit: Array
-    blocks: Blocks
-
-    def primal(self, scaled: Array) -> Array: ...
-    def scaled_dual(self, v: Array, e: Array) -> Array: ...
-    def centre(self, target: Number) -> Array: ...
-    def second_order(self, ds: Array, dz: Array) -> Array: ...
-
-    def falls(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        """For each side and cone, 1 over the longest step that leaves it central enough."""
-
-
-class CurvedCone(Protocol):
-    """As `Cone`, for the rows of all cones of one kind."""
-
+    def owner(self) -> np.ndarray: ...
     @property
-    def sizes(self) -> tuple[int, ...]: ...
+    def coordinates(self) -> sp.csr_array: ...
     @property
     def degree(self) -> int: ...
     @property
-    def pattern(self) -> BlockPattern: ...
+    def structure(self) -> Structure: ...
     @property
-    def centre(self) -> np.ndarray: ...
+    def caution(self) -> Caution: ...
+    @property
+    def margin(self) -> float: ...
 
-    def into(self, s: Array) -> Array: ...
-    def into_dual(self, z: Array) -> Array: ...
-    def complementary(self, s: Array, z: Array) -> tuple[Array, Array, Array]: ...
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks: ...
-    def scaling(self, s: Array, z: Array) -> CurvedScaling: ...
+    def equilibrate(self, logs: Array) -> Array:
+        """Logarithms of row factors that its symmetries allow, near to these. `inf` asks for none.
 
-    def central(self, s: Array, mu: Number) -> Array:
-        """The `z` that is central with `s`, which is `-μ` times the barrier's gradient."""
+        Whole numbers stay whole.
+        """
 
-    def least_product(self, s: Array, z: Array) -> Array:
-        """About the least eigenvalue of the pair's product, in each row. On the path it is `μ`."""
+    def scaled(self, factors: Array) -> Self:
+        """The cone that holds `factors * s`, for factors that `equilibrate` allows."""
 
-    def off_path(self, s: Array, z: Array, mu: Array) -> Array:
-        """By how much the pair misses the central path, in the units of `μ`."""
+    def unit(self, like: Array) -> Array:
+        """A point deep inside, of about the size 1."""
 
-    def on_path(self, s: Array, z: Array, mu: Array) -> Blocks:
-        """`H` at a point of the central path. Like `at_solution`, JAX can differentiate it."""
+    def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
+        """A point of the cone or of its dual that is nearly the nearest, and `v` if it is one.
+
+        Where membership rests on terms that cancel, it holds by this relative `depth`.
+        """
+
+    def gradient(self, s: Array) -> Array:
+        """`-F'(s)`."""
+
+    def scaling(self, s: Array, z: Array) -> Scaling:
+        """The scaling at this interior pair."""
+
+    def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
+        """A complementary pair near this one.
+
+        A cone of one row keeps to its `active` flag. Any other finds its own face, from `s - z`.
+        """
+
+    def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple[Block, Array]:
+        """The block of `H = (μ F''(s))⁻¹` on the central path, or of its limit at `μ = 0`.
+
+        Then `ds + H dz = s dμ / μ` keeps the pair on the path, and `T s` comes with the block. It
+        does not rest on the distance to the boundary, and JAX can differentiate it.
+        """

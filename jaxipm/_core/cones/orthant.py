@@ -1,107 +1,102 @@
-"""The nonnegative orthant, in which every inequality is a cone of its own."""
+"""The nonnegative orthant, in which every row is a cone of its own. Its barrier is `-log s`."""
 
 import dataclasses
-from typing import Any
+from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._core.cones.interface import Number
-from jaxipm._core.vectors import Pairs, Sides
-from jaxipm._kkt.blocks import BlockPattern, Blocks, NoBlocks
-from jaxipm._xla.fusion import stored
-from jaxipm._xla.reductions import Largest, reduced
+from jaxipm._core.cones.interface import Caution
+from jaxipm._kkt.blocks import Structure
+from jaxipm._types.pytree import record
+from jaxipm._types.sparse import Pattern
 
-WIDEST_PRODUCT = 10.0  # Gondzio's correctors bring s z to within this factor of its target.
+UNMIXED = Structure(Pattern([], [], (0, 0)), Pattern([], [], (0, 0)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Orthant:
-    """A `Cone`."""
+    """A `Cone` that takes any number of rows, and counts none of them as its own."""
+
+    owner, coordinates, degree, structure = np.zeros(0, int), sp.csr_array((0, 0)), 0, UNMIXED
+    caution, margin = Caution(short=0.99, full=0.9995, power=3, correctors=2), 0.0
+
+    def equilibrate(self, logs: Array) -> Array:
+        return logs
+
+    def scaled(self, factors: Array) -> Self:
+        return self
+
+    def unit(self, like: Array) -> Array:
+        return jnp.ones((len(like), 1), like.dtype)
+
+    def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
+        return jnp.where(v > 0, v, 0)
+
+    def gradient(self, s: Array) -> Array:
+        return 1 / s
+
+    def scaling(self, s: Array, z: Array) -> "Relative":
+        return Relative(s, z)
+
+    def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
+        return jnp.where(active | (s < 0), 0, s), jnp.where(active & (z > 0), z, 0)
+
+    def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Diagonal", Array]:
+        # A multiplier this small counts as 0, so that no derivative overflows.
+        acts = (mu > 0) & (z * z > jnp.finfo(z.dtype).tiny ** 0.75 * mu)
+        z = jnp.where(acts, z, 1)
+        slack = jnp.where(acts, mu / z, 0)
+        return Diagonal(jnp.where(acts | (active & (mu == 0)), slack / z, jnp.inf)), slack
+
+
+@record
+class Diagonal:
+    """A `Block` with `T = I`, and without a `U`."""
+
+    R: Array
+    structure = UNMIXED
 
     @property
-    def pattern(self) -> BlockPattern | None:
-        return None
+    def D(self) -> Array:
+        return self.R[:0]
 
-    def linear(self, values: Any, others: Any) -> Any:
-        return values
-
-    def pooled(self, v: Any) -> Any:
+    def mix(self, v: Array) -> Array:
         return v
 
-    def degree(self, on: Pairs, like: Array) -> Array:
-        return on.map(lambda on: on.astype(like.dtype)).sum()
+    unmix = mix
 
-    def centre(self, ones: Any) -> Any:
-        return ones
-
-    def into(self, s: Array) -> Array:
-        return jnp.maximum(s, 0)
-
-    def into_dual(self, z: Array) -> Array:
-        return jnp.where(z > 0, z, 0)
-
-    def centred(self, on: Pairs, s: Pairs, least: Pairs, mu: Number) -> tuple[Pairs, Pairs]:
-        s = on.where(s.map(jnp.maximum, least), 1)
-        return s, on.where(mu / s)
-
-    def raised(self, v: Pairs, other: Pairs, least: Array, mu: Array) -> Pairs:
-        return v.map(jnp.maximum, mu / other.map(jnp.maximum, least))
-
-    def off_path(self, errors: Pairs, s: Pairs, z: Pairs, mu: Array, rounding: float) -> Pairs:
-        return errors
-
-    def complementary(self, s: Pairs, z: Pairs, active: Pairs) -> tuple[Pairs, Pairs, Pairs]:
-        return s, z, active
-
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks | NoBlocks:
-        return NoBlocks()
-
-    def lifted(self, on: Pairs, s: Pairs, z: Pairs, least: Array) -> tuple[Pairs, Pairs]:
-        low = on & (s * z < least)
-        raised = least / s.map(jnp.maximum, z)
-        return stored(((low & (s < z)).where(raised, s), (low & ~(s < z)).where(raised, z)))
-
-    def scaling(self, on: Pairs, s: Pairs, z: Pairs) -> "OrthantScaling":
-        return OrthantScaling(on, s, z)
+    def entries(self) -> tuple[Array, Array]:
+        return self.D, self.D
 
 
-class OrthantScaling:
-    """A `Scaling`, by `1 / s` and `1 / z`. These count as 0 for a pair that is off."""
+class Relative:
+    """A `Scaling` whose coordinates are the relative changes `ds / s` and `dz / z`.
 
-    blocks: Blocks | NoBlocks = NoBlocks()
+    A pair with `s z = 0` is switched off, and has zeros for `1 / s` and `1 / z`.
+    """
 
-    def __init__(self, on: Pairs, s: Pairs, z: Pairs) -> None:
-        self.s, self.z = s, z
-        self.unit = on.map(lambda on: on.astype(s.rows.dtype))
-        self.over_sz = 1 / on.where(s * z, jnp.inf)  # Divisions cost more than all the rest.
-        self.over_s = z * self.over_sz
-        self.over_z = s.rows * self.over_sz.rows
-        self.H = s.rows * self.over_z
+    def __init__(self, s: Array, z: Array) -> None:
+        self.s, self.v, self.e, self.lam = s, z, s[:0], jnp.ones((len(s), 1), s.dtype)
+        self.inverse = 1 / jnp.where(s * z != 0, s * z, jnp.inf)  # It is the only division.
+        self.over_s, self.over_z = z * self.inverse, s * self.inverse
+        self.block = Diagonal(s * self.over_z)
 
-    def primal(self, scaled: Pairs) -> Pairs:
-        return self.s * scaled
+    def inner(self, a: Array, b: Array) -> Array:
+        return self.s * (self.v * (a * b))
 
-    def scaled_dual(self, v: Array, e: Array) -> Array:
-        return v * self.over_z
+    def unscale(self, ds: Array) -> Array:
+        return self.s * ds
 
-    def centre(self, target: Number) -> Pairs:
-        return target * self.over_sz
+    rhs = unscale
 
-    def second_order(self, ds: Pairs, dz: Pairs) -> Pairs:
+    def scale_dual(self, v: Array, e: Array) -> Array:
+        return v * self.over_z[len(self.s) - len(v) :]
+
+    def correction(self, ds: Array, dz: Array) -> Array:
         return ds * dz
 
-    def recentre(self, s: Pairs, z: Pairs, target: Array) -> Pairs:
-        return (self.s * s * self.z * z).map(into_box, target) * self.over_sz
-
-    def falls(self, ds: Pairs, dz: Pairs) -> Sides:
-        return Sides(*reduced(Largest(-ds), Largest(-dz)))
-
-    def paired(self, q: Pairs) -> Pairs:
-        return self.s * (self.z * q)
-
-
-def into_box(product: Array, target: Array) -> Array:
-    """The change to the nearest value in a box around `target`, down by at most its upper end."""
-    low, high = target / WIDEST_PRODUCT, target * WIDEST_PRODUCT
-    return jnp.maximum(jnp.clip(product, low, high) - product, -high)
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        return -ds, -dz

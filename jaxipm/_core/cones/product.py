@@ -1,163 +1,199 @@
-"""The orthant times some curved cones, whose rows come after those of `A_ub`."""
+"""The product of the orthant and of a problem's other cones, whose rows come last.
+
+It has the methods of `Cone`, and so its scaling has those of `Scaling`. They take `Pairs` as well
+as arrays, and hand each kind its own rows.
+"""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._core.cones.interface import CurvedCone, CurvedScaling, Number
-from jaxipm._core.cones.orthant import Orthant, OrthantScaling
+from jaxipm._core.cones.exponential import Exponential
+from jaxipm._core.cones.interface import Caution, Cone, Scaling
+from jaxipm._core.cones.orthant import Orthant
+from jaxipm._core.cones.second_order import SecondOrder
 from jaxipm._core.vectors import Pairs, Sides
-from jaxipm._kkt.blocks import BlockPattern, Blocks
-from jaxipm._linalg.segments import Segments
+from jaxipm._kkt.blocks import Block, Structure
+from jaxipm._linalg.groups import Groups, Reducer, take
+from jaxipm._types.problem import Conic
+from jaxipm._types.pytree import record, static
 from jaxipm._types.sparse import Pattern
 from jaxipm._xla.lanes import stack
 from jaxipm._xla.reductions import Largest, larger, reduced
 
 
+def _parts(sizes: Sequence[int], v: Any) -> list[Array]:
+    """The rows of each kind. The first takes all that the others leave."""
+    v = v.entries if isinstance(v, Pairs) else v
+    ends = len(v) - sum(sizes) + np.cumsum(sizes)
+    return [v[start:stop] for start, stop in itertools.pairwise([0, *ends])]
+
+
+def _like(v: Any, entries: Array) -> Any:
+    return v.with_entries(entries) if isinstance(v, Pairs) else entries
+
+
+def _each(sizes: Sequence[int], owners: Sequence[Any], call: Callable[..., Any], *v: Any) -> Any:
+    """The stacked results of `call(owner, *rows)`, with an owner for each kind."""
+    results = map(call, owners, *(_parts(sizes, a) for a in v))
+    return jax.tree.map(lambda *parts: _like(v[0], stack(*parts)), *results)
+
+
 @dataclasses.dataclass(frozen=True)
-class Product(Orthant):
-    """A `Cone`. Each method takes the orthant's answer, and replaces the last rows."""
+class Product:
+    """The cone of a problem. That of an LP or a QP is the default."""
 
-    kinds: tuple[CurvedCone, ...]
+    kinds: tuple[Cone, ...] = (Orthant(),)
 
-    @functools.cached_property
-    def pattern(self) -> BlockPattern:
-        parts = [kind.pattern for kind in self.kinds]
-        T, U = _diagonal([p.T for p in parts]), _diagonal([p.U for p in parts])
-        return BlockPattern(T, U, Segments(sum((kind.sizes for kind in self.kinds), ())))
+    @classmethod
+    def of(cls, conic: Conic, nonzeros: sp.csr_array) -> "Product":
+        """For a problem whose `A_cone` may have these `nonzeros`."""
+        kinds: list[Cone] = [Orthant()]
+        kinds += [SecondOrder.for_rows(conic.second_order, nonzeros)] if conic.second_order else []
+        kinds += [Exponential(conic.exponential)] if conic.exponential else []
+        return cls(tuple(kinds))
 
     @property
-    def rows(self) -> int:
-        return self.pattern.T.shape[0]
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(len(kind.owner) for kind in self.kinds)
 
-    def for_each(self, call: Callable[..., Any], owners: Sequence[Any], *vectors: Any) -> Any:
-        """The stacked results of `call(owner, *parts)`, with one owner for each kind of cone."""
-        ends = np.cumsum([0, *(sum(kind.sizes) for kind in self.kinds)]) - self.rows
-        vectors = tuple(v.rows if isinstance(v, Pairs) else v for v in vectors)
-        results = [
-            call(owner, *(v[len(v) + start : len(v) + stop] for v in vectors))
-            for owner, start, stop in zip(owners, ends[:-1], ends[1:], strict=True)
-        ]
-        parts = zip(*map(jax.tree.leaves, results), strict=True)
-        return jax.tree.unflatten(jax.tree.structure(results[0]), [stack(*p) for p in parts])
+    @functools.cached_property
+    def coordinates(self) -> sp.csr_array:
+        return sp.block_diag([kind.coordinates for kind in self.kinds], format="csr")
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return Structure(*map(_diagonal, zip(*(K.structure for K in self.kinds), strict=True)))
+
+    @property
+    def caution(self) -> Caution:
+        return Caution(*map(min, zip(*(kind.caution for kind in self.kinds), strict=True)))
 
     def _each(self, call: Callable[..., Any], *vectors: Any) -> Any:
-        return self.for_each(call, self.kinds, *vectors)
-
-    def linear(self, values: Any, others: Any) -> Any:
-        if isinstance(values, Pairs):
-            return Pairs(self.linear(values.rows, others), values.lower, values.upper)
-        others = jnp.asarray(others.rows if isinstance(others, Pairs) else others, values.dtype)
-        if others.ndim < 2:
-            others = jnp.broadcast_to(others, (self.rows, others.size))
-        return stack(values[: -self.rows], others[-self.rows :])
+        return _each(self.sizes, self.kinds, call, *vectors)
 
     def degree(self, on: Pairs, like: Array) -> Array:
-        return super().degree(on, like) - self.rows + sum(kind.degree for kind in self.kinds)
+        """Only the rows that are `on` count."""
+        rows = on.map(lambda on: on.astype(like.dtype)).sum()
+        return rows + (sum(kind.degree for kind in self.kinds) - sum(self.sizes))
 
-    def centre(self, ones: Any) -> Any:
-        return self.linear(ones, np.concatenate([kind.centre for kind in self.kinds]))
+    def pooled(self, v: Any, reducer: Reducer = larger) -> Any:
+        """Magnitudes, with the largest or the sum of each cone in all its rows."""
 
-    def pooled(self, v: Any) -> Any:
-        if isinstance(v, Pairs):
-            return self.linear(v, self.pooled(v.rows))
-        return self.pattern.pooled(v, larger)
+        def pooled(kind: Cone, v: Array) -> Array:
+            if not len(kind.owner):
+                return v
+            groups = Groups(kind.owner, kind.owner.max() + 1)
+            return take(groups.reduce(groups.lay(v), reducer), kind.owner)
 
-    def into(self, s: Array) -> Array:
-        return self.linear(super().into(s), self._each(lambda K, s: K.into(s), s))
+        return self._each(pooled, v)
 
-    def into_dual(self, z: Array) -> Array:
-        return self.linear(super().into_dual(z), self._each(lambda K, z: K.into_dual(z), z))
+    def equilibrate(self, logs: Array) -> Array:
+        return self._each(lambda K, logs: K.equilibrate(logs), logs)
 
-    def centred(self, on: Pairs, s: Pairs, least: Pairs, mu: Number) -> tuple[Pairs, Pairs]:
-        inside = self.into(s.rows) + self.centre(least).rows
-        central = self._each(lambda K, s: K.central(s, mu), inside)
-        s, z = super().centred(on, s, least, mu)
-        return self.linear(s, inside), self.linear(z, central)
+    def scaled(self, factors: Any) -> "Product":
+        parts = zip(self.kinds, _parts(self.sizes, factors), strict=True)
+        return Product(tuple(kind.scaled(own) for kind, own in parts))
 
-    def raised(self, v: Pairs, other: Pairs, least: Array, mu: Array) -> Pairs:
-        shift = mu / jnp.maximum(self.pooled(jnp.abs(other.rows)), least)
-        inside = v.rows + shift * self.centre(v.map(jnp.ones_like)).rows
-        return self.linear(super().raised(v, other, least, mu), inside)
+    def unit(self, like: Any) -> Any:
+        return self._each(lambda K, like: K.unit(like), like)
 
-    def lifted(self, on: Pairs, s: Pairs, z: Pairs, least: Array) -> tuple[Pairs, Pairs]:
-        low = self.linear(on, self._each(lambda K, s, z: K.least_product(s, z), s, z) < least)
-        raised = (
-            low.where(self.raised(*pair, jnp.sqrt(least), least), pair[0])
-            for pair in ((s, z), (z, s))
-        )
-        s, z = map(self.linear, super().lifted(on, s, z, least), raised)
-        return s, z
+    def margin(self, like: Any) -> Any:
+        return self._each(lambda K, like: K.margin * K.unit(like), like)
 
-    def off_path(self, errors: Pairs, s: Pairs, z: Pairs, mu: Array, rounding: float) -> Pairs:
-        miss = self._each(lambda K, s, z: K.off_path(s, z, mu), s, z)
-        noise = rounding * self.pooled(jnp.abs(s.rows)) * self.pooled(jnp.abs(z.rows))
-        return self.linear(errors, jnp.maximum(jnp.abs(miss) - noise[-self.rows :], 0) / mu)
+    def project(self, v: Any, dual: bool = False, depth: float = 0.0) -> Any:
+        return self._each(lambda K, v: K.project(v, dual, depth), v)
 
-    def complementary(self, s: Pairs, z: Pairs, active: Pairs) -> tuple[Pairs, Pairs, Pairs]:
-        found = self._each(lambda K, s, z: K.complementary(s, z), s, z)
-        return self.linear(s, found[0]), self.linear(z, found[1]), self.linear(active, found[2])
+    def inside(self, v: Pairs, distance: Any, dual: bool = False) -> Pairs:
+        """A point near `v` that is this many units inside."""
+        unit = self.gradient(self.unit(v)) if dual else self.unit(v)
+        inner = unit * distance
+        return inner + self.project(v - inner, dual)
 
-    def blocks(self, call: Callable[..., Blocks], owners: Sequence[Any], *vectors: Any) -> Blocks:
-        """Like `for_each`, for a `call` that gives `Blocks`."""
-        parts = self.for_each(lambda *a: jax.tree.leaves(call(*a)), owners, *vectors)
-        return Blocks(*parts, pattern=self.pattern)  # type: ignore[misc]
+    def gradient(self, s: Any) -> Any:
+        return self._each(lambda K, s: K.gradient(s), s)
 
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks:
-        return self.blocks(lambda K, *a: K.at_solution(*a), self.kinds, s, z, active)
+    def complementary(self, s: Pairs, z: Pairs, active: Pairs) -> tuple[Pairs, Pairs]:
+        return self._each(lambda K, *rows: K.complementary(*rows), s, z, active)
 
-    def on_path(self, s: Array, z: Array, mu: Array) -> Blocks:
-        """The cones' part of the linearized conditions at a point of the central path."""
-        return self.blocks(lambda K, s, z: K.on_path(s, z, mu), self.kinds, s, z)
+    def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Blocks", Array]:
+        parts = zip(self.kinds, *(_parts(self.sizes, v) for v in (s, z, active)), strict=True)
+        found = [kind.linearize(s, z, mu, active) for kind, s, z, active in parts]
+        blocks, slacks = zip(*found, strict=True)
+        return Blocks(blocks, self.sizes, self.structure), stack(*slacks)
 
-    def scaling(self, on: Pairs, s: Pairs, z: Pairs) -> "ProductScaling":
-        return ProductScaling(self, on, s, z)
+    def scaling(self, s: Pairs, z: Pairs) -> "Scalings":
+        pairs = zip(self.kinds, _parts(self.sizes, s), _parts(self.sizes, z), strict=True)
+        return Scalings(self, [kind.scaling(s, z) for kind, s, z in pairs], s)
 
 
-class ProductScaling(OrthantScaling):
-    """A `Scaling`. The curved cones take no part in Gondzio's correctors."""
+@record
+class Blocks:
+    """The `Block` of a product."""
 
-    def __init__(self, cone: Product, on: Pairs, s: Pairs, z: Pairs) -> None:
-        super().__init__(on, s, z)
-        self.cone, self.parts = cone, list[CurvedScaling]()
-        cone.for_each(lambda K, s, z: self.parts.append(K.scaling(s, z)), cone.kinds, s, z)
-        self.unit = cone.linear(self.unit, self._each(lambda W: W.unit))
-        self.blocks = cone.blocks(lambda W: W.blocks, self.parts)
+    parts: tuple[Block, ...]
+    sizes: tuple[int, ...] = static()
+    structure: Structure = static()
 
-    def _each(self, call: Callable[..., Any], *vectors: Any) -> Any:
-        return self.cone.for_each(call, self.parts, *vectors)
+    @property
+    def R(self) -> Array:
+        return stack(*(part.R for part in self.parts))
 
-    def primal(self, scaled: Pairs) -> Pairs:
-        curved = self._each(lambda W, scaled: W.primal(scaled), scaled)
-        return self.cone.linear(super().primal(scaled), curved)
+    @property
+    def D(self) -> Array:
+        return stack(*(part.D for part in self.parts))
 
-    def scaled_dual(self, v: Array, e: Array) -> Array:
-        curved = self._each(lambda W, v: W.scaled_dual(v, e), v)
-        return self.cone.linear(super().scaled_dual(v, e), curved)
+    def mix(self, v: Any) -> Any:
+        return _each(self.sizes, self.parts, lambda block, v: block.mix(v), v)
 
-    def centre(self, target: Number) -> Pairs:
-        return self.cone.linear(super().centre(target), self._each(lambda W: W.centre(target)))
+    def unmix(self, v: Any) -> Any:
+        return _each(self.sizes, self.parts, lambda block, v: block.unmix(v), v)
 
-    def second_order(self, ds: Pairs, dz: Pairs) -> Pairs:
-        curved = self._each(lambda W, ds, dz: W.second_order(ds, dz), ds, dz)
-        return self.cone.linear(super().second_order(ds, dz), curved)
+    def entries(self) -> tuple[Array, Array]:
+        return jax.tree.map(stack, *(part.entries() for part in self.parts))
 
-    def recentre(self, s: Pairs, z: Pairs, target: Array) -> Pairs:
-        return self.cone.linear(super().recentre(s, z, target), 0)
 
-    def falls(self, ds: Pairs, dz: Pairs) -> Sides:
-        curved = self._each(lambda W, ds, dz: W.falls(ds, dz), ds, dz)
-        linear = (-d.entries[: -self.cone.rows] for d in (ds, dz))
-        return Sides(*reduced(*map(Largest, linear, curved)))
+class Scalings:
+    """The `Scaling` of a product."""
 
-    def paired(self, q: Pairs) -> Pairs:
-        return self.cone.linear(super().paired(q), self.unit * q)
+    def __init__(self, cone: Product, parts: Sequence[Scaling], like: Pairs) -> None:
+        self.parts, self._each = parts, functools.partial(_each, cone.sizes, parts)
+        self.lam = self._each(lambda W, _: W.lam, like)
+        self.inverse = self._each(lambda W, _: W.inverse, like)
+        self.e, self.v = stack(*(W.e for W in parts)), self._each(lambda W, _: W.v, like)
+        self.over_s = like.with_entries(jnp.pad(parts[0].over_s, ((0, sum(cone.sizes)), (0, 0))))
+        self.block = Blocks(tuple(W.block for W in parts), cone.sizes, cone.structure)
+
+    def inner(self, a: Pairs, b: Pairs) -> Pairs:
+        return self._each(lambda W, a, b: W.inner(a, b), a, b)
+
+    def unscale(self, ds: Pairs) -> Pairs:
+        return self._each(lambda W, ds: W.unscale(ds), ds)
+
+    def rhs(self, q: Pairs) -> Pairs:
+        return self._each(lambda W, q: W.rhs(q), q)
+
+    def scale_dual(self, v: Array, e: Array) -> Array:
+        """For the rows alone."""
+        own = iter(_parts([len(W.e) for W in self.parts], e))
+        return self._each(lambda W, v: W.scale_dual(v, next(own)), v)
+
+    def correction(self, ds: Pairs, dz: Pairs) -> Pairs:
+        return self._each(lambda W, ds, dz: W.correction(ds, dz), ds, dz)
+
+    def inverse_steps(self, ds: Pairs, dz: Pairs) -> Sides:
+        """The largest of each side."""
+        rows = (_parts(self.block.sizes, d) for d in (ds, dz))
+        found = map(lambda W, ds, dz: W.inverse_steps(ds, dz), self.parts, *rows)
+        return Sides(*reduced(*map(Largest, zip(*found, strict=True))))
 
 
 def _diagonal(patterns: Sequence[Pattern]) -> Pattern:

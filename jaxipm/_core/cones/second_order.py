@@ -1,193 +1,354 @@
-"""Second-order cones `‖u‖ <= t`, with the scaling of Nesterov and Todd.
+"""Second-order cones, with the scaling of Nesterov and Todd.
 
-The notation is that of Vandenberghe (2010). `J` is `diag(1, -I)`, `det x = xᵀJ x`, and the product
-is `x ∘ y = (x·y, x₀ y₁ + y₀ x₁)`. The barrier is `-½ log det s`, so the central path has
-`s ∘ z = (μ, 0)`. All cones share one array, whatever their sizes.
+The user's `‖(u₁, u)‖ <= t` is held as `‖u‖² <= 2 p q`, with `p = t + u₁` and `q = (t - u₁) / 2`.
+Then a square is not the difference of `t + 1` and `t - 1`, and no formula changes when `p` is
+multiplied and `q` divided by one factor. The rows are all `p`, then all `q`, and then each `u`.
+
+The rest is the notation of Vandenberghe (2010). `J` swaps `p` and `q` and negates `u`, and
+`det x = xᵀJ x`. The barrier is `-½ log det s`, and the identity is `p = q = √½`.
 """
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 
-from jaxipm._core.cones.interface import Number
-from jaxipm._kkt.blocks import BlockPattern, Blocks
-from jaxipm._linalg.groups import take
+from jaxipm._core.cones.interface import CURVED, Number
+from jaxipm._kkt.blocks import Structure
 from jaxipm._linalg.segments import Segments
+from jaxipm._types.pytree import record, static
 from jaxipm._types.sparse import Pattern
-from jaxipm._xla.lanes import stack, together
+from jaxipm._xla.lanes import kernel, select, stack
+from jaxipm._xla.reductions import larger
 
-
-class _Diagonals(NamedTuple):
-    """`Blocks` for `H = η² (2 w wᵀ - J)`, with `det w = 1`, `p = w₁ / w₀` and `γ = 1 / w₀²`.
-
-    `T` takes `mixing` times `p·tail` from the head. That leaves `η² γ / (2 - γ)` of `H` in the
-    `head`, and `η² (I + 2 p pᵀ / γ)` in the `tail`, whose second term is the `column` `p`.
-    """
-
-    mixing: Array
-    head: Array
-    tail: Array
-    column: Array
+HALF = math.sqrt(0.5)
 
 
 @dataclasses.dataclass(frozen=True)
-class SecondOrder(Segments):
-    """A `CurvedCone`. Each cone's head is its `t`, and its tail its `u`."""
+class SecondOrder:
+    """A `Cone`. `partners` says which of each cone's rows is `u₁`."""
+
+    sizes: tuple[int, ...]
+    partners: tuple[int, ...]
+    caution, margin = CURVED, 200.0
+
+    @classmethod
+    def for_rows(cls, sizes: tuple[int, ...], nonzeros: sp.csr_array) -> "SecondOrder":
+        """`u₁` is the first row that has the same variables as `t`, and so may cancel it."""
+        heads = np.cumsum([0, *sizes[:-1]])
+        head = heads.repeat(sizes)
+        differences = (nonzeros[: len(head)] != nonzeros[head]).sum(axis=1)
+        place = np.arange(len(head)) - head
+        alike = (place > 0) & (differences == 0) & (np.diff(nonzeros.indptr)[head] > 0)
+        first = np.minimum.reduceat(np.where(alike, place, len(head)), heads)
+        return cls(
+            sizes, tuple(np.where(first < len(head), first, np.sign(np.array(sizes) - 1)).tolist())
+        )
 
     @property
     def degree(self) -> int:
         return len(self.sizes)
 
-    @property
-    def centre(self) -> np.ndarray:
-        return self.is_head.astype(float)
+    @functools.cached_property
+    def tails(self) -> Segments:
+        return Segments(tuple(max(size - 2, 0) for size in self.sizes))
 
     @functools.cached_property
-    def pattern(self) -> BlockPattern:
-        m, heads, tails = sum(self.sizes), *map(np.flatnonzero, (self.is_head, ~self.is_head))
-        rows, cols = np.append(heads[self.owner], tails), np.append(np.arange(m), tails)
-        U = Pattern(tails, self.owner[tails], (m, len(heads)))
-        return BlockPattern(Pattern(rows, cols, (m, m)), U, Segments(self.sizes))
+    def owner(self) -> np.ndarray:
+        return np.r_[: self.degree, : self.degree, self.tails.owner]
 
-    def joined(self, head: Array, tail: Array) -> Array:
-        return jnp.where(self.is_head, self.each(head), tail)
-
-    def _square(self, v: Array) -> Array:
-        return self.tails((v, v))[0]
-
-    def into(self, s: Array) -> Array:
-        return self.joined(jnp.maximum(self.head(s), jnp.sqrt(self._square(s))), s)
-
-    into_dual = into
-
-    def central(self, s: Array, mu: Number) -> Array:
-        return jnp.where(self.is_head, s, -s) * self.each(
-            mu / (self.head(s) ** 2 - self._square(s))
+    @functools.cached_property
+    def coordinates(self) -> sp.csr_array:
+        heads, eye = np.cumsum([0, *self.sizes[:-1]]), sp.eye_array(sum(self.sizes), format="csr")
+        t, u1 = (
+            eye[heads],
+            sp.diags_array(1.0 * np.sign(self.partners)) @ eye[heads + self.partners],
         )
+        rest = np.setdiff1d(np.arange(sum(self.sizes)), [heads, heads + self.partners])
+        return sp.vstack([t + u1, (t - u1) / 2, eye[rest]], format="csr")
 
-    def least_product(self, s: Array, z: Array) -> Array:
-        (ss, zz, sz), s0, z0 = self.tails((s, s), (z, z), (s, z)), self.head(s), self.head(z)
-        return self.each((s0 * s0 - ss) * (z0 * z0 - zz) / (s0 * z0 + sz))
+    @functools.cached_property
+    def structure(self) -> Structure:
+        k, m = self.degree, len(self.owner)
+        T = Pattern(np.r_[self.owner, k : 2 * k, k:m], np.r_[:m, :k, k:m], (m, m))
+        return Structure(T, Pattern(np.r_[k:m], self.owner[k:], (m, k)))
 
-    def off_path(self, s: Array, z: Array, mu: Array) -> Array:
-        s0, z0 = self.head(s), self.head(z)
-        product = s0 * z0 + self.tails((s, z))[0]
-        return self.joined(product - mu, self.each(s0) * z + self.each(z0) * s)
+    def split(self, v: Array) -> tuple[Array, Array, Array]:
+        return v[: self.degree], v[self.degree : 2 * self.degree], v[2 * self.degree :]
 
-    def complementary(self, s: Array, z: Array) -> tuple[Array, Array, Array]:
-        """The head is active unless `z` is 0, and the tail is active if `s` is 0."""
-        v = s - z
-        t, norm = self.head(v), jnp.sqrt(self._square(v))
-        inside, tip = t >= norm, t <= -norm
-        ray = self.joined(norm, v)
-        s = ray * self.each((1 + t / norm) / 2)
-        z = jnp.where(self.is_head, ray, -ray) * self.each((1 - t / norm) / 2)
-        inside, tip = self.each(inside), self.each(tip & ~inside)
-        s, z = (
-            jnp.where(inside, v, jnp.where(tip, 0, s)),
-            jnp.where(tip, -v, jnp.where(inside, 0, z)),
+    def equilibrate(self, logs: Array) -> Array:
+        """The factor of `u` is the geometric mean of those of `p` and `q`."""
+        p, q, u = self.split(logs)
+        groups = self.tails.groups
+        least = groups.reduce(groups.lay(jnp.where(u < jnp.inf, 1e4 - u, 0)), larger)
+        both = (p < jnp.inf) & (q < jnp.inf)
+        boost = jnp.where(both, jnp.trunc((p - q) / 2), 0)
+        u = jnp.minimum(
+            jnp.minimum(p - boost, q + boost), jnp.where(least > 0, 1e4 - least, jnp.inf)
         )
-        return s, z, jnp.where(self.is_head, ~inside, tip)
+        return stack(u + boost, u - boost, self.tails.each(u))
 
-    def diagonals(self, gamma: Array, eta2: Array) -> "_Diagonals":
-        mixing = 2 / (2 - gamma)
-        return _Diagonals(mixing, eta2 * gamma * mixing / 2, eta2, gamma / (2 * eta2))
+    def scaled(self, factors: Array) -> Self:
+        return self
 
-    def blocks(self, p: Array, numbers: "_Diagonals", s: Array, z: Array) -> Blocks:
-        a, tails = p * self.each(numbers.mixing), np.flatnonzero(~self.is_head)
-        T = stack(jnp.where(self.is_head, 1, -a), jnp.ones((len(tails), 1), p.dtype))
-        R = self.joined(numbers.head, self.each(numbers.tail))
-        v = jnp.where(self.is_head, z, z + a * self.each(self.head(z)))
-        return Blocks(T, take(p, tails), R, numbers.column, self.head(s), v, self.pattern)
+    def unit(self, like: Array) -> Array:
+        return jnp.asarray(HALF * (np.arange(len(like)) < 2 * self.degree)[:, None], like.dtype)
 
-    def at_solution(self, s: Array, z: Array, active: Array) -> Blocks:
-        """On the boundary, `s` is rigid across it, free along its ray, and else on a spring."""
-        (square,) = self.tails((z, jnp.where(active, 0, z)))
-        curved = self.head(active) & (square > 0)
-        over_z0 = jnp.where(curved, lax.rsqrt(jnp.where(curved, square, 1)), 0)
-        p, eta2 = -z * self.each(over_z0), jnp.maximum(self.head(s), 0) * over_z0
-        zero, column = jnp.zeros_like(eta2), jnp.where(curved, 0, jnp.inf).astype(eta2.dtype)
-        blocks = self.blocks(p, _Diagonals(zero + 1, zero, eta2, column), s, z)
-        R = jnp.where(active, 0, jnp.where(self.each(curved), blocks.R, jnp.inf))
-        return dataclasses.replace(blocks, R=R)
+    def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
+        """`p` and `q` rise alike."""
+        p, q, u = self.split(v)
+        square, apart = (1 + depth) * self.tails.dots((u, u))[0], jnp.abs(p - q)
+        high = (apart + jnp.sqrt(apart**2 + 2 * square)) / 2
+        low = _ratio(square, 2 * high, 0)
+        p, q = select(p > q, (high, low), (low, high))
+        return stack(jnp.maximum(stack(p, q), v[: 2 * self.degree]), u)
 
-    def on_path(self, s: Array, z: Array, mu: Array) -> Blocks:
-        """In terms of the heads, since the distance to the boundary has few digits."""
-        z0 = self.head(z)
-        s0 = jnp.maximum(self.head(s), mu / (1.5 * z0))  # On the path it is at least `μ / z₀`.
-        return self.blocks(-z / self.each(z0), self.diagonals(mu / (s0 * z0), s0 / z0), s, z)
+    def gradient(self, s: Array) -> Array:
+        p, q, u = self.split(s)
+        over_det = 1 / (2 * p * q - self.tails.dots((u, u))[0])
+        return stack(q * over_det, p * over_det, -u * self.tails.each(over_det))
 
     def scaling(self, s: Array, z: Array) -> "NesterovTodd":
         return NesterovTodd(self, s, z)
 
+    def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
+        """`s - z` is split into its parts along two rays of the boundary, or lies inside."""
+        p, q, u = self.split(s - z)
+        (square,) = self.tails.dots((u, u))
+        norm = jnp.sqrt(square + (p - q) ** 2 / 2)
+        high = HALF * norm + jnp.abs(p - q) / 2
+        ray = select(p > q, (high, square / (2 * high)), (square / (2 * high), high))
+        share = jnp.where(norm > 0, HALF * (p + q) / norm, jnp.where(p > 0, 1, -1))
+        of_s, of_z, each = (1 + share) / 2, (1 - share) / 2, self.tails.each
+        on_rays = (
+            stack(of_s * ray[0], of_s * ray[1], each(of_s) * u),
+            stack(of_z * ray[1], of_z * ray[0], -each(of_z) * u),
+        )
+        share = stack(share, share, each(share))
+        s, z = select(share >= 1, (s - z, 0), select(share <= -1, (0, z - s), on_rays))
+        return s, z
+
+    def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Arrow", Array]:
+        """On the boundary `s` is held across it, is free along its ray, and else meets curvature."""
+        (sp, sq, _), (zp, zq, zu), each = self.split(s), self.split(z), self.tails.each
+        z0 = HALF * (zp + zq)
+        over_z0 = _ratio(1, z0, 0)
+        s0 = jnp.maximum(HALF * (sp + sq), mu * over_z0 / 1.5)  # On the path it is above `μ / z₀`.
+        gamma = _ratio(mu * over_z0, s0, 0)
+        mixing, eta2 = 2 / (2 - gamma), s0 * over_z0
+        head = [(mixing * a * over_z0 - HALF * gamma * mixing / 2) for a in (zp, zq)]
+        ray = HALF * (zq - zp) * over_z0, -zu * each(over_z0)
+        acts = z0 > 0
+        R = [jnp.where(acts, a, jnp.inf) for a in (eta2 * gamma * mixing / 2, eta2)]
+        D = jnp.where(acts, _ratio(gamma, 2 * eta2, jnp.inf), jnp.inf)
+        block = Arrow(
+            *head, -each(mixing) * ray[1], *[jnp.full_like(D, HALF)] * 2, *ray, *R, D, self
+        )
+        return block, stack(R[0] * z0, s0 * ray[0], each(s0) * ray[1])
+
+
+def _ratio(a: Number, b: Array, otherwise: float) -> Array:
+    """`a / b` where `b` is positive, with finite derivatives everywhere."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+
+
+@record
+class Arrow:
+    """The `Block` of `H = η² (2 w wᵀ - J)`, with `det w = 1`.
+
+    `T` takes `(p, q, u)` to a head `(of_p, of_q, of_u)·(p, q, u)`, which is conjugate to the tail
+    `(plus p - minus q, u)`. That leaves `H` with one number in the head, and with `η² I` and one
+    column `(ray₁, ray)` in the tail.
+    """
+
+    of_p: Array
+    of_q: Array
+    of_u: Array
+    plus: Array
+    minus: Array
+    ray1: Array
+    ray: Array
+    head: Array
+    eta2: Array
+    D: Array
+    cone: SecondOrder = static()
+
+    @property
+    def structure(self) -> Structure:
+        return self.cone.structure
+
+    @property
+    def R(self) -> Array:
+        return stack(self.head, self.eta2, self.cone.tails.each(self.eta2))
+
+    def mix(self, v: Array) -> Array:
+        p, q, u = self.cone.split(v)
+        head = self.of_p * p + self.of_q * q + self.cone.tails.dots((self.of_u, u))[0]
+        return stack(head, self.plus * p - self.minus * q, u)
+
+    def unmix(self, v: Array) -> Array:
+        head, first, u = self.cone.split(v)
+        p, q = self.of_p * head + self.plus * first, self.of_q * head - self.minus * first
+        return stack(p, q, u + self.of_u * self.cone.tails.each(head))
+
+    def entries(self) -> tuple[Array, Array]:
+        T = self.of_p, self.of_q, self.of_u, self.plus, -self.minus, jnp.ones_like(self.ray)
+        return stack(*T), stack(self.ray1, self.ray)
+
+
+class _Pair(NamedTuple):
+    """Each cone's numbers at a pair. `w` and `λ` have the tails `of[0] s + of[1] z`."""
+
+    boost: Array
+    eta: Array
+    of_w: tuple[Array, Array]
+    of_lam: tuple[Array, Array]
+    lam0: Array
+    lam1: Array
+    over_lam0: Array
+    over_det: Array
+
+
+@kernel
+def _pair(s: list[Array], z: list[Array], ss: Array, zz: Array, sz: Array) -> _Pair:
+    """From `p` and `q` of each side, and from the inner products of their `u`."""
+    over_s, over_z = lax.rsqrt(2 * s[0] * s[1] - ss), lax.rsqrt(2 * z[0] * z[1] - zz)
+    (sp, sq), (zp, zq), over_det = [a * over_s for a in s], [a * over_z for a in z], over_s * over_z
+    g, root = jnp.sqrt((1 + sp * zp + sq * zq + sz * over_det) / 2), lax.rsqrt(over_det)
+    boost = jnp.sqrt((sp + zq) / (sq + zp))
+    (sp, zq), (sq, zp) = (a / boost for a in (sp, zq)), (a * boost for a in (sq, zp))
+    s0, z0 = HALF * (sp + sq), HALF * (zp + zq)
+    part = root / (s0 + z0 + 2 * g)
+    of_w = over_s / (2 * g), -over_z / (2 * g)
+    of_lam = part * (g + z0) * over_s, part * (g + s0) * over_z
+    lam1 = HALF * part * ((g + z0) * (sp - sq) + (g + s0) * (zp - zq))
+    return _Pair(boost, over_z * root, of_w, of_lam, root * g, lam1, 1 / (root * g), over_det)
+
+
+class _Frame(NamedTuple):
+    """Each cone's numbers that depend on `‖w‖`, and those of its block.
+
+    The block's head and tail are those of another boost, which is `cosh` and `sinh` away.
+    """
+
+    w0: Array
+    over_sum: Array
+    cosh: Array
+    sinh: Array
+    across: Array
+    over_length: Array
+    of_p: Array
+    of_q: Array
+    plus: Array
+    minus: Array
+
+
+@kernel
+def _frame(boost: Array, p: Array, q: Array, square: Array) -> _Frame:
+    """The block follows only a large `p` or `q`. A small one is as likely to be on its way to 0."""
+    own, w0 = jnp.sqrt((1 + p) / (1 + q)), jnp.sqrt(1 + square)
+    ratio, over_ratio, plus, minus = own / boost, boost / own, HALF / own, HALF * own
+    cosh, sinh = (ratio + over_ratio) / 2, (ratio - over_ratio) / 2
+    across = 1 / (2 * (w0 * cosh) ** 2 - 1)
+    of_p, of_q = (across * (square + (w0 * a) ** 2) for a in (ratio, over_ratio))
+    return _Frame(
+        w0,
+        1 / (1 + w0),
+        cosh,
+        sinh,
+        across,
+        1 / (w0 * cosh),
+        plus * of_p,
+        minus * of_q,
+        plus,
+        minus,
+    )
+
 
 class NesterovTodd:
-    """A `CurvedScaling`: the symmetric `W` with `W z = W⁻¹ s = λ`, the `unit`, and `H = W²`.
+    """A `Scaling`, in the coordinates `x₀, x₁ = (p / boost ± q boost) √½`, and `u`.
 
-        W = η [ w₀  w₁ᵀ                 ]
-              [ w₁  I + w₁ w₁ᵀ / (1 + w₀) ],        w = (s / √det s + J z / √det z) / 2g.
+    The `boost` is that for which `w₁ = 0`. With `w = (s / √det s + J z / √det z) / 2g`,
 
-    Each cone's numbers are worked out together, and inverted once.
+        W = η [ w₀  wᵀ                  ]
+              [ w   I + w wᵀ / (1 + w₀) ].
     """
 
     def __init__(self, K: SecondOrder, s: Array, z: Array) -> None:
-        ss, zz, sz = K.tails((s, s), (z, z), (s, z))
-        over_s, over_z = 1 / jnp.sqrt(K.head(s) ** 2 - ss), 1 / jnp.sqrt(K.head(z) ** 2 - zz)
-        s0, z0, over_det = K.head(s) * over_s, K.head(z) * over_z, over_s * over_z
-        g, root = jnp.sqrt((1 + s0 * z0 + sz * over_det) / 2), 1 / jnp.sqrt(over_det)
-        part = root / (s0 + z0 + 2 * g)
-        of_w = over_s / (2 * g), -over_z / (2 * g)
-        of_unit = part * (g + z0) * over_s, part * (g + s0) * over_z
-        numbers = of_w, of_unit, over_z * root, root * g, 1 / (root * g), over_det
-        of_w, of_unit, self.eta, self.head, self.over_head, self.over_det = together(
-            numbers, ndim=2
-        )
-        self.K, self.w = K, K.each(of_w[0]) * s + K.each(of_w[1]) * z  # Only its tail counts.
-        self.unit = K.joined(self.head, K.each(of_unit[0]) * s + K.each(of_unit[1]) * z)
-
-        w0 = jnp.sqrt(1 + K.tails((self.w, self.w))[0])
-        of_w0 = w0, 1 / w0, 1 / (1 + w0), K.diagonals(1 / w0**2, self.eta**2)
-        self.w0, self.over_w0, self.over_sum, self.diagonals = together(of_w0, ndim=2)
-        self.blocks = K.blocks(self.w * K.each(self.over_w0), self.diagonals, s, z)
-
-    def _times_eta(self, head: Array, tail: Array, along_w: Array) -> Array:
-        return self.K.each(self.eta) * self.K.joined(head, tail + self.K.each(along_w) * self.w)
-
-    def primal(self, scaled: Array) -> Array:
-        v0 = self.K.head(scaled)
-        head = self.w0 * v0 + self.K.tails((self.w, scaled))[0]
-        return self._times_eta(head, scaled, (v0 + head) * self.over_sum)
-
-    def scaled_dual(self, v: Array, e: Array) -> Array:
-        """`W Tᵀv`, with `p·v = -D e`. By way of `dz`, large terms would cancel."""
-        normal = self.K.head(v) * self.diagonals.mixing * self.over_w0**2 / 2
-        ray = self.w0 * self.diagonals.column * e
-        return self._times_eta(self.w0 * normal - ray, v, -normal - ray * self.over_sum)
-
-    def centre(self, target: Number) -> Array:
-        return jnp.where(self.K.is_head, self.unit, -self.unit) * self.K.each(
-            target * self.over_det
+        (*s, su), (*z, zu), each = K.split(s), K.split(z), K.tails.each
+        self.K, self.pair = K, (n := _pair(s, z, *K.tails.dots((su, su), (zu, zu), (su, zu))))
+        self.w = each(n.of_w[0]) * su + each(n.of_w[1]) * zu
+        self.tail = each(n.of_lam[0]) * su + each(n.of_lam[1]) * zu
+        self.lam = stack(n.lam0, n.lam1, self.tail)
+        self.inverse = stack(
+            n.lam0 * n.over_det, -n.lam1 * n.over_det, -self.tail * each(n.over_det)
         )
 
-    def second_order(self, ds: Array, dz: Array) -> Array:
-        """The `q` with `λ ∘ q = ds ∘ dz`."""
-        K = self.K
-        tail = K.each(K.head(ds)) * dz + K.each(K.head(dz)) * ds
-        of_tails, along = K.tails((ds, dz), (self.unit, tail))
-        q0 = (self.head * (K.head(ds) * K.head(dz) + of_tails) - along) * self.over_det
-        return K.joined(q0, (tail - K.each(q0) * self.unit) * K.each(self.over_head))
+        self.frame = f = _frame(n.boost, *s, *K.tails.dots((self.w, self.w)))
+        of_u, eta2 = -self.w * each(2 * f.w0 * f.cosh * f.across), n.eta**2
+        ray, D = (-f.sinh / f.cosh, self.w * each(f.over_length)), f.over_length**2 / (2 * eta2)
+        self.block = Arrow(f.of_p, f.of_q, of_u, f.plus, f.minus, *ray, eta2 * f.across, eta2, D, K)
+        head = f.minus * z[0] + f.plus * z[1]
+        first = z[0] * f.of_q - z[1] * f.of_p
+        self.e, self.v = f.plus * s[0] + f.minus * s[1], stack(head, first, zu - of_u * each(head))
 
-    def falls(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+    def inner(self, a: Array, b: Array) -> Array:
+        return a * b
+
+    def _times_W(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """`p`, `q` and `u` of `W x`, and `w·u`."""
+        (x0, x1, u), n, each = self.K.split(x), self.pair, self.K.tails.each
+        (along,) = self.K.tails.dots((self.w, u))
+        tail = each(n.eta) * (u + self.w * each(x0 + along * self.frame.over_sum))
+        head, size = self.frame.w0 * x0 + along, HALF * n.eta
+        return size * (head + x1) * n.boost, size * (head - x1) / n.boost, tail, along
+
+    def unscale(self, ds: Array) -> Array:
+        return stack(*self._times_W(ds)[:3])
+
+    def rhs(self, q: Array) -> Array:
+        (*ds, u, along), (q0, q1, _), f = self._times_W(q), self.K.split(q), self.frame
+        head = self.pair.eta * f.across * (f.cosh * (f.w0 * q0 - along) + f.sinh * q1)
+        return stack(head, f.plus * ds[0] - f.minus * ds[1], u)
+
+    def scale_dual(self, v: Array, e: Array) -> Array:
+        """`e` gives `w·u`, whose own terms would cancel."""
+        (v0, v1, u), eta, f, each = self.K.split(v), self.pair.eta, self.frame, self.K.tails.each
+        normal, ray = v0 * f.across, f.w0 * f.cosh * self.block.D * e
+        tail = u - self.w * each(f.cosh * normal + (ray + f.sinh * v1) * f.over_sum)
+        heads = f.w0 * f.cosh * normal - ray, f.sinh * normal + f.cosh * v1
+        return stack(eta * heads[0], eta * heads[1], each(eta) * tail)
+
+    def correction(self, ds: Array, dz: Array) -> Array:
+        """The `q` with `λ ∘ q = ds ∘ dz`, where `a ∘ b` has the head `a·b`, and else `a₀ b + b₀ a`."""
+        (a0, a1, a), (b0, b1, b), n, each = (
+            self.K.split(ds),
+            self.K.split(dz),
+            self.pair,
+            self.K.tails.each,
+        )
+        first, tail = a0 * b1 + b0 * a1, each(a0) * b + each(b0) * a
+        ab, along = self.K.tails.dots((a, b), (self.tail, tail))
+        q0 = (n.lam0 * (a0 * b0 + a1 * b1 + ab) - n.lam1 * first - along) * n.over_det
+        return stack(
+            q0,
+            (first - q0 * n.lam1) * n.over_lam0,
+            (tail - each(q0) * self.tail) * each(n.over_lam0),
+        )
+
+    def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         """The larger root `θ` of `det(θ λ + d)`."""
+        (*a, u), (*b, v), n = self.K.split(ds), self.K.split(dz), self.pair
 
-        def root(d: Array, along: Array, square: Array) -> Array:
-            b = (self.head * self.K.head(d) - along) * self.over_det
-            c = (self.K.head(d) ** 2 - square) * self.over_det
-            return jnp.sqrt(jnp.maximum(b * b - c, 0)) - b
+        def root(d0: Array, d1: Array, along: Array, square: Array) -> Array:
+            half = (n.lam0 * d0 - n.lam1 * d1 - along) * n.over_det
+            constant = (d0 * d0 - d1 * d1 - square) * n.over_det
+            return jnp.sqrt(jnp.maximum(half * half - constant, 0)) - half
 
-        sums = self.K.tails((self.unit, ds), (ds, ds), (self.unit, dz), (dz, dz))
-        return root(ds, *sums[:2]), root(dz, *sums[2:])
+        sums = self.K.tails.dots((self.tail, u), (u, u), (self.tail, v), (v, v))
+        return root(*a, *sums[:2]), root(*b, *sums[2:])
