@@ -10,7 +10,7 @@ from jaxipm._core.cones.product import Product
 from jaxipm._core.job import Job, Plan, Settings
 from jaxipm._core.objective import Objective, has_negative_minor
 from jaxipm._core.scaling import equilibrate, typical_size
-from jaxipm._core.vectors import Pairs, Residual, Sides, spread
+from jaxipm._core.vectors import Pairs, Residual, Sides
 from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import Matrix, scaled
 from jaxipm._types.problem import NO_LIMIT, quadratic
@@ -80,14 +80,14 @@ class Data(Record):
         most = jnp.finfo(dtype).max
         c, b = jnp.clip(sense * cols * lp.c, -most, most), rows[:m_eq] * lp.b_eq
 
-        def limit(given: Array, factor: Array, finite: bool | None) -> Array:
-            if finite is False:
+        def limit(given: Array, factor: Array, may_be_finite: bool = True) -> Array:
+            if not may_be_finite:
                 return jnp.full((len(factor), 1), jnp.inf, dtype)
             return jnp.where(given < NO_LIMIT, factor * given, jnp.inf)
 
-        b_ub = limit(lp.b_ub, rows[m_eq:], None)
-        lb = -limit(-lp.lb, 1 / cols, plan.lower)
-        ub = limit(lp.ub, 1 / cols, plan.upper)
+        b_ub = limit(lp.b_ub, rows[m_eq:])
+        lb = -limit(-lp.lb, 1 / cols, any(plan.bounded.lower))
+        ub = limit(lp.ub, 1 / cols, any(plan.bounded.upper))
         P = None if P is None else P.scaled(cols, sense)
         primal = dual = jnp.ones(1, dtype)
         if plan.scale:
@@ -108,13 +108,8 @@ class Data(Record):
             met = fixed & (lb > ub)
             lb, ub = (jnp.where(met, ub + (lb - ub) / 2, bound) for bound in (lb, ub))
 
-        def counts(bound: Array, finite: bool | None) -> Array:
-            if finite is None:
-                return (bound < jnp.inf) & ~fixed
-            return ~fixed if finite else fixed[:0]
-
-        on = Pairs(b_ub < jnp.inf, counts(-lb, plan.lower), counts(ub, plan.upper))
-        h = on.where(spread(on, b_ub, -lb, ub))
+        on = plan.bounded.pairs(b_ub < jnp.inf, (lb > -jnp.inf) & ~fixed, (ub < jnp.inf) & ~fixed)
+        h = on.where(plan.bounded.pairs(b_ub, -lb, ub))
         valid = _is_valid(job)
         if P is not None:
             valid &= ~has_negative_minor(P, plan.precision)
@@ -136,7 +131,7 @@ class Data(Record):
         """For each equation, the smaller of the user's 1 and its typical size."""
         s, m_eq = self.scales, len(self.b)
         rows, bound = jnp.minimum(s.rows, s.primal), jnp.minimum(1 / s.cols, s.primal)
-        slack = spread(self.h, rows[m_eq:], bound, bound)
+        slack = self.plan.bounded.pairs(rows[m_eq:], bound, bound)
         return Residual(jnp.minimum(s.cols, s.dual), rows[:m_eq], slack)
 
     @property

@@ -81,5 +81,5 @@ def _costs(form: Form, optimum: Point, s: Pairs, held: Pairs, descents: Array) -
     weighted, value = reduced(Total(weights * s), Total(form.objective.terms(optimum.x)))
     multiple = (1 + weighted) / (OF_TOLERANCE * form.tol * (form.unit + jnp.abs(value)))
     duals = multiple * optimum.y, held.where(multiple * optimum.z) - weights
-    at_bound = form.full(held.lower) | form.full(held.upper) | form.fixed
+    at_bound = jnp.logical_or(*form.plan.bounded.by_variable(held)) | form.fixed
     return jnp.where(at_bound, 0, multiple * form.c + form.transpose(*duals))

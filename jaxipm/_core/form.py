@@ -9,7 +9,7 @@ from jaxipm._core.cones.product import Product
 from jaxipm._core.data import Data, Scales, favoured_bound
 from jaxipm._core.job import Plan, Unknowns
 from jaxipm._core.objective import Objective
-from jaxipm._core.vectors import Pairs, Point, Residual, Sides, spread
+from jaxipm._core.vectors import Pairs, Point, Residual, Sides
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._types.pytree import Record, record, static
 from jaxipm._xla.fusion import apart, stored
@@ -68,6 +68,7 @@ class Form(Record):
         b, h: As above. `h` is 0 where its inequality is off.
         lb, ub: The bounds, with their infinities.
         masks: The values of `on` and `fixed`.
+        pairs: Each member's number of complementary pairs.
         tight: The inequality rows that are equalities here, or `None`. They are not `on`, their
             slack is 0, and their multiplier is free.
         elasticity: Each row may miss by this times its multiplier. It is 0 except in a probe.
@@ -88,6 +89,7 @@ class Form(Record):
     lb: Array
     ub: Array
     masks: tuple[Pairs, Array]
+    pairs: Array
     tight: Pairs | None
     elasticity: Array
     weights: Residual
@@ -122,16 +124,19 @@ class Form(Record):
         fixed_at = jnp.where(variant.ray_probe, 0, favoured_bound(data.c, data.lb, data.ub))
         lb = jnp.where(fixed, fixed_at * over.primal, -jnp.inf) if data.plan.fixed else -jnp.inf
         ub = jnp.where(fixed, lb, jnp.inf) if data.plan.fixed else jnp.inf
-        lb = jnp.where(on.lower, -h.lower, lb) if len(h.lower) else data.lb
-        ub = jnp.where(on.upper, h.upper, ub) if len(h.upper) else data.ub
-        plan = data.plan
+        plan, bounded = data.plan, data.plan.bounded
+        (has_lb, has_ub), (of_lb, of_ub) = bounded.by_variable(on), bounded.by_variable(h)
+        lb = jnp.where(has_lb, -of_lb, lb) if len(h.lower) else data.lb
+        ub = jnp.where(has_ub, of_ub, ub) if len(h.upper) else data.ub
         if (held := variant.held) is not None:
-            at_lower, at_upper = _full(held.lower, len(c)), _full(held.upper, len(c))
+            at_lower, at_upper = bounded.by_variable(held)
             lb = jnp.where(at_upper & ~at_lower, ub, lb)
             ub = jnp.where(at_lower, lb, ub)
             fixed |= at_lower | at_upper
-            on &= spread(on, ~held.rows, ~fixed, ~fixed)
-            tight = spread(on, held.rows, fixed & False, fixed & False) if len(held.rows) else None
+            on &= bounded.pairs(~held.rows, ~fixed, ~fixed)
+            tight = (
+                bounded.pairs(held.rows, fixed & False, fixed & False) if len(held.rows) else None
+            )
             plan = dataclasses.replace(plan, fixed=True, masked=True)
 
         row_sizes = stack(sizes.equal, sizes.slack.rows)
@@ -146,6 +151,7 @@ class Form(Record):
             lb=lb,
             ub=ub,
             masks=(on, fixed),
+            pairs=plan.cone.degree(on if plan.masked else on.map(jnp.ones_like), c),
             tight=tight,
             elasticity=jnp.where(mixed, 0, variant.elasticity * row_sizes),
             weights=1 / sizes,
@@ -184,11 +190,6 @@ class Form(Record):
         """The cone of the slacks."""
         return self.plan.cone.scaled(self.scales.rows)
 
-    @property
-    def pairs(self) -> Array:
-        """Each member's number of complementary pairs."""
-        return self.plan.cone.degree(self.on, self.c)
-
     def masked(self, values: Pairs | Array | float, off: float = 0.0) -> Pairs:
         """`values` where the inequality counts, and `off` elsewhere."""
         result = self.on.where(values, off).map(lambda a: a.astype(self.c.dtype))
@@ -196,7 +197,7 @@ class Form(Record):
 
     def G(self, x: Array, rows: Array) -> Pairs:
         """`G x`, given its first part `rows = A_ub x`."""
-        return spread(self.h, rows, -x, x)
+        return self.plan.bounded.pairs(rows, -x, x)
 
     def apply(self, x: Array, multipliers: Array | None = None) -> tuple[Array, Pairs]:
         """`E x` and `G x`, less what the rows may miss by at these multipliers."""
@@ -205,11 +206,8 @@ class Form(Record):
 
     def transpose(self, y: Array, z: Pairs) -> Array:
         """`Eᵀy + Gᵀz`."""
-        return self.A.T @ stack(y, z.rows) - self.full(z.lower) + self.full(z.upper)
-
-    def full(self, bounds: Array) -> Array:
-        """A bound's part of `Pairs` with a row for each variable, also if it has none."""
-        return _full(bounds, len(self.c))
+        lower, upper = self.plan.bounded.by_variable(z)
+        return self.A.T @ stack(y, z.rows) - lower + upper
 
     def slacks(self, x: Array) -> Pairs:
         """`h - G x`, and 1 where the inequality is off."""
@@ -239,8 +237,9 @@ class Form(Record):
         reduced = self.objective.gradient(x)
         if self.plan.fixed:
             reduced += self.A.T @ stack(p.y, z.rows)
-        lower = jnp.where(self.fixed, jnp.maximum(reduced, 0), self.full(z.lower))
-        upper = jnp.where(self.fixed, jnp.maximum(-reduced, 0), self.full(z.upper))
+        lower, upper = self.plan.bounded.by_variable(z)
+        lower = jnp.where(self.fixed, jnp.maximum(reduced, 0), lower)
+        upper = jnp.where(self.fixed, jnp.maximum(-reduced, 0), upper)
         lower = (s.dual * lower + jnp.maximum(excess, 0)) * (self.sense / s.cols)
         upper = (s.dual * upper + jnp.maximum(-excess, 0)) * (-self.sense / s.cols)
         rows = -self.sense * s.dual * s.rows
@@ -253,10 +252,6 @@ class Form(Record):
         s, m_eq = self.scales, len(self.b)
         rows, bounds = -self.sense / (s.dual * s.rows), self.sense * s.cols / s.dual
         x = jnp.where(self.fixed, self.lb, x / (s.cols * s.primal))
-        z = spread(self.h, rows[m_eq:] * y_ub, bounds * z_lb, -bounds * z_ub)
+        z = self.plan.bounded.pairs(rows[m_eq:] * y_ub, bounds * z_lb, -bounds * z_ub)
         z = z.map(jnp.minimum, LARGEST[x.dtype.name])
         return Point(x, rows[:m_eq] * y_eq, self.slacks(x), self.masked(z))
-
-
-def _full(bounds: Array, n: int) -> Array:
-    return bounds if len(bounds) else jnp.zeros((n, 1), bounds.dtype)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxipm._core.bounded import Bounded
 from jaxipm._core.cones.product import Product
 from jaxipm._kkt.exact import Typical
 from jaxipm._kkt.planner import Layout
@@ -20,8 +21,7 @@ class Plan:
     Attributes:
         layout: How the matrix is held and factored.
         precision: The coarser of the data's dtype and the arithmetic's. It sets the tolerances.
-        lower, upper: Whether those bounds are all finite (`True`) or all absent (`False`). `None`
-            leaves it to each member.
+        bounded: The bounds that have a pair.
         fixed: Whether some variable may have equal bounds.
         masked: Whether some inequality that has a pair may be off.
         constant: Whether the matrices are constants of the compiled program.
@@ -32,8 +32,7 @@ class Plan:
 
     layout: Layout
     precision: str
-    lower: bool | None = None
-    upper: bool | None = None
+    bounded: Bounded
     fixed: bool = True
     masked: bool = True
     constant: bool = False

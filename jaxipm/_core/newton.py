@@ -1,5 +1,6 @@
 """The primal-dual Newton system of a `Form`, and its reduction to the KKT system."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ from jax import Array
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.residuals import ROUNDINGS
-from jaxipm._core.vectors import Pairs, Point, Residual, spread
+from jaxipm._core.vectors import Pairs, Point, Residual
 from jaxipm._kkt.refinement import conjugate_gradients
 from jaxipm._kkt.system import KKT, PINNED, Pair
 from jaxipm._xla.lanes import stack, together
@@ -61,11 +62,12 @@ class Newton:
         off: Array | float = PINNED
         if form.tight is not None:
             off = jnp.where(form.tight.rows, delta(form.weights.slack.rows, point.z.rows), PINNED)
-        D = jnp.where(form.fixed, PINNED, form.full(W.lower) + form.full(W.upper) + curvature)
+        D = jnp.where(form.fixed, PINNED, sum(form.plan.bounded.by_variable(W)) + curvature)
         block = self.scaling.block
         rows = jnp.where(form.on.rows, point.s.with_entries(block.R).rows, off)
         R = stack(delta(form.weights.equal, point.y), rows) + form.elasticity
-        self._kkt = KKT.of(form.A, D, R, form.objective.P, block)
+        self._matrix = functools.partial(KKT.of, form.A, D, R, form.objective.P, block)
+        self._kkt = self._matrix()
         self._point = stack(point.x, self.scaling.e), stack(point.y, self.scaling.v.rows)
         self._factor = form.plan.layout.kkt.factor(self._kkt, ~block.structure.mixes(len(R)))
 
@@ -80,7 +82,8 @@ class Newton:
     def _reduced(self, r: Residual, q: Pairs) -> Pair:
         """The right-hand side of the KKT system."""
         form, eliminated = self.form, self.point.z * (q + r.slack * self.scaling.over_s)
-        f = form.full(eliminated.lower) - form.full(eliminated.upper) - r.dual
+        lower, upper = form.plan.bounded.by_variable(eliminated)
+        f = lower - upper - r.dual
         return self._kkt.padded(f), -stack(r.equal, (r.slack + self.scaling.rhs(q)).rows)
 
     def solve(self, r: Residual, q: Pairs) -> Pair:
@@ -98,7 +101,7 @@ class Newton:
             return x, y
 
         def missed(rhs: Pair) -> Pair:
-            top, bottom = self._kkt @ guess()
+            top, bottom = self._matrix() @ guess()  # Laid out anew, so that only this branch pays.
             return rhs[0] - top, rhs[1] - bottom
 
         rhs = if_any(share > 0, missed, self._reduced(r, q), self.form.lanes, cheap=True)
@@ -110,14 +113,14 @@ class Newton:
         form, (dx, dy), n = self.form, solution, len(self.form.c)
         bounds = -(r.slack + form.G(dx[:n], r.slack.rows)) * self.scaling.over_s
         rows = q.rows - self.scaling.scale_dual(dy[len(form.b) :], dx[n:])
-        return spread(q, rows, bounds.lower, bounds.upper) if len(rows) else bounds
+        return Pairs(rows, bounds.lower, bounds.upper) if len(rows) else bounds
 
     def expand(self, solution: Pair, ds: Pairs, q: Pairs) -> Point:
         """The whole direction, given its `scaled_ds`."""
         form, (dx, dy), m_eq = self.form, solution, len(self.form.b)
         counted = form.on if form.tight is None else form.on | form.tight
         dz, rows = self.point.z * (q - ds), jnp.where(counted.rows, dy[m_eq:], 0)
-        dz = spread(q, rows, dz.lower, dz.upper) if len(rows) else dz
+        dz = Pairs(rows, dz.lower, dz.upper) if len(rows) else dz
         return Point(
             jnp.where(form.fixed, 0, dx[: len(form.c)]), dy[:m_eq], self.scaling.unscale(ds), dz
         )
@@ -150,7 +153,7 @@ class Newton:
         def requests(residual: Array) -> tuple[Total, Total]:
             return Largest(jnp.abs(residual) * weights), Total(jnp.abs(residual * prices))
 
-        residual = factor.inexact(*self._reduced(r, q)) - factor.inexact(*(kkt @ solution))
+        residual = factor.inexact(*self._reduced(r, q)) - factor.apply(*solution)
         present, *errors = reduced(requests(inexact(state.residual))[0], *requests(residual))
         in_residual = OF_RESIDUAL * present + OF_TOLERANCE * form.tol
         in_objective = OF_RESIDUAL * state.gap
@@ -162,7 +165,11 @@ class Newton:
 
         def corrected(carry: tuple[T, Array]) -> tuple[T, Array]:
             correction, left = conjugate_gradients(
-                kkt, factor, residual, lambda r: size(allowed, *reduced(*requests(r))), carry[1]
+                factor,
+                residual,
+                solution,
+                lambda r: size(allowed, *reduced(*requests(r))),
+                carry[1],
             )
             return update(carry[0], correction), left
 

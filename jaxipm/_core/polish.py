@@ -23,10 +23,11 @@ from jaxipm._core.method import State
 from jaxipm._core.sizes import Sizes
 from jaxipm._core.termination import Iterate
 from jaxipm._core.vectors import Pairs, Point
-from jaxipm._kkt.exact import Exact, Typical
+from jaxipm._kkt.exact import LIGHT, SAFE, Exact, Typical
 from jaxipm._kkt.system import KKT
 from jaxipm._types.pytree import record
 from jaxipm._types.solution import Residuals
+from jaxipm._xla.fusion import often
 from jaxipm._xla.lanes import select, stack, together
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import Largest, Total, reduced
@@ -90,7 +91,7 @@ def polished(
         changing = _changing_sides(signed, sizes, flagged, last, accepted)
         p = sizes.complementary(cone, signed, last.active)
         p = dataclasses.replace(p, x=jnp.clip(p.x, form.lb, form.ub))
-        relative = abs(form.residual(p)) / (sizes.equations + residuals.terms(form, p))
+        relative = abs(form.residual(p)) / sizes.equations
         error, sound, changed = reduced(Largest(relative), Total(p), Largest(changing))
         error = jnp.where(jnp.isfinite(sound), error, jnp.inf)
         hopeful = changed | (error < last.error / 10) | (error > accepted)
@@ -112,7 +113,8 @@ def polished(
     active = flagged & (leaning > 0)
     start = sizes.tilted(cone, given, iterate.active).complementary(cone, given, active), active
     first = _Rounds(*start, abs(leaning), start, zero + jnp.inf, zero, wanted)
-    last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
+    with often(True):
+        last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
     found = judged(stated, *last.best, last.error <= accepted)
     unpolished = Snapped(given, errors, active, zero > 0, zero > 0)
     return select(found.optimal & (last.error <= USEFUL * accepted), found, unpolished)
@@ -144,7 +146,8 @@ def judged(form: Form, p: Point, active: Pairs, exact: Array) -> Snapped:
 
 def onto_bounds(form: Form, x: Array, active: Pairs) -> tuple[Array, Array]:
     """`x` on its `active` bounds, or on the nearer of two, and which variables have one."""
-    lower, upper = form.full(active.lower) | form.fixed, form.full(active.upper)
+    lower, upper = form.plan.bounded.by_variable(active)
+    lower |= form.fixed
     at_upper = upper & ~(lower & (x - form.lb <= form.ub - x))
     return jnp.where(at_upper, form.ub, jnp.where(lower, form.lb, x)), lower | upper
 
@@ -158,7 +161,10 @@ def newton_step(form: Form, p: Point, active: Pairs, typical: Typical) -> tuple[
     block, _ = form.cone.linearize(p.s.rows, p.z.rows, jnp.zeros(1, x.dtype), active.rows)
     D, R = jnp.where(at_bound, jnp.inf, 0).astype(x.dtype), stack(jnp.zeros_like(form.b), block.R)
     kkt = KKT.of(form.A, D, R, form.objective.P, block)
-    system, y = Exact(plan.layout.kkt, kkt, typical, plan.precision), stack(p.y, p.z.rows)
+    system, y = (
+        Exact(plan.layout.kkt, kkt, typical, plan.precision, LIGHT if plan.polish else SAFE),
+        stack(p.y, p.z.rows),
+    )
     f = -(form.objective.gradient(x) + form.A.T @ y)
     g = stack(form.b, form.h.rows - p.s.rows) - form.A @ x
     dx, v = system.correction(

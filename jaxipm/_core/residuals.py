@@ -10,7 +10,7 @@ from jax import Array
 from jaxipm._core.data import favoured_bound
 from jaxipm._core.form import LARGEST, Form
 from jaxipm._core.method import State
-from jaxipm._core.vectors import Pairs, Point, Residual, Sides, spread
+from jaxipm._core.vectors import Pairs, Point, Residual, Sides
 from jaxipm._linalg.matrix import magnitudes
 from jaxipm._types.solution import Residuals
 from jaxipm._xla.lanes import stack
@@ -36,7 +36,7 @@ def measure(form: Form, state: State, signs: bool) -> Residuals:
 def terms(form: Form, p: Point) -> Residual:
     """For each equation, the sum of the magnitudes of its terms in the unknowns."""
     rows, m_eq = magnitudes(form.A, p.x), len(form.b)
-    dual = magnitudes(form.A.T, stack(p.y, p.z.rows)) + form.full(p.z.lower) + form.full(p.z.upper)
+    dual = magnitudes(form.A.T, stack(p.y, p.z.rows)) + sum(form.plan.bounded.by_variable(p.z))
     dual += form.objective.gradient_terms(p.x)
     return Residual(dual, rows[:m_eq], abs(form.G(p.x, rows[m_eq:])))
 
@@ -107,7 +107,7 @@ def _off_path(form: Form, p: Point, mu: Array, weights: Residual) -> Pairs:
     Without a strict interior, an `s` or a `z` vanishes, and only its absolute error can be small.
     """
     rows = jnp.maximum(form.scales.rows[len(form.b) :] * form.scales.dual, 1)
-    dual = spread(p.z, rows, weights.dual, weights.dual)
+    dual = form.plan.bounded.pairs(rows, weights.dual, weights.dual)
     cone, W = form.cone, form.cone.scaling(p.s, p.z)
     absolute = cone.pooled(abs(p.s) * weights.slack).map(jnp.minimum, cone.pooled(abs(p.z) * dual))
     products = cone.pooled(W.inner(W.lam, W.lam))

@@ -70,10 +70,10 @@ class Sizes(NamedTuple):
         return Point(p.x, p.y, s / self.of_s, z / self.of_z)
 
     def tilted(self, cone: Product, p: Point, trend: Pairs) -> "Sizes":
-        """Sizes at which a multiplier is small if its cone's `trend` says that it vanishes."""
+        """Sizes at which the side of a cone is small that its `trend` says will vanish."""
         weights = abs(p.s * p.z) + jnp.finfo(p.x.dtype).tiny
         logs = 2 * STEPS_AHEAD * cone.pooled(weights * trend, add) / cone.pooled(weights, add)
-        factors = logs.map(lambda log: nearest_power(log, p.x.dtype, low=-0.2, high=0))
+        factors = logs.map(lambda log: nearest_power(log, p.x.dtype, low=-0.2, high=0.2))
         return self._replace(of_z=self.of_z * factors)
 
     def leaning(self, p: Point, trend: Pairs) -> Pairs:

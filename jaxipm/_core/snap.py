@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxipm._core import polish, residuals
 from jaxipm._core.form import Form
 from jaxipm._core.polish import Snapped
-from jaxipm._core.vectors import Pairs, Point, spread
+from jaxipm._core.vectors import Pairs, Point
 from jaxipm._kkt.exact import Typical
 from jaxipm._kkt.system import Factorization
 from jaxipm._linalg.matrix import Matrix, magnitudes
@@ -46,7 +46,7 @@ def snap(form: Form, optimum: Point, x: Array, active: Pairs) -> Snapped:
         return x + jnp.where(basic, system.factorization.solve(jnp.zeros_like(x), missing)[0], 0)
 
     x = _onto_near_bounds(form, lax.fori_loop(0, PASSES, sharpened, widen(p.x, form.lanes)))
-    held = form.on & spread(active, active.rows, x == form.lb, x == form.ub)
+    held = form.on & form.plan.bounded.pairs(active.rows, x == form.lb, x == form.ub)
     exact = _is_exact(form, x, rows)
     point = _with_duals(form, x, stack(p.y, p.z.rows), held)
     # At a degenerate vertex the nearest duals can have wrong signs. Those of the optimum do not.
@@ -99,12 +99,9 @@ def _has_full_rank(
 def _onto_near_bounds(form: Form, x: Array) -> Array:
     """A variable that is past a bound, or within rounding of it, is at that bound."""
     rounding = residuals.ROUNDINGS * jnp.finfo(x.dtype).eps
-    for sign, bound, weights in (
-        (1, form.lb, form.weights.slack.lower),
-        (-1, form.ub, form.weights.slack.upper),
-    ):
-        if len(weights):
-            x = jnp.where(sign * (x - bound) * weights <= rounding, bound, x)
+    of_lb, of_ub = form.plan.bounded.by_variable(form.weights.slack)
+    for sign, bound, weights in (1, form.lb, of_lb), (-1, form.ub, of_ub):
+        x = jnp.where(sign * (x - bound) * weights <= rounding, bound, x)
     return x
 
 

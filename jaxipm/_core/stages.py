@@ -111,7 +111,7 @@ def report(data: Data, run: Run) -> Outcome:
         certificate=certificates.in_user_terms(data, run.evidence, *cases),
         history=run.history,
         centre=centre,
-        active=(answer.active.rows, answer.active.lower, answer.active.upper),
+        active=(answer.active.rows, *data.plan.bounded.by_variable(answer.active)),
         fixed=data.fixed,
         slack=jnp.where(keep, slack / data.scales.rows[len(data.b) :], 0)[
             len(slack) - data.plan.cone.structure.rows :

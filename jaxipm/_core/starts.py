@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxipm._core.data import favoured_bound
 from jaxipm._core.form import Form
-from jaxipm._core.vectors import Pairs, Point, Sides, spread
+from jaxipm._core.vectors import Pairs, Point, Sides
 from jaxipm._xla.fusion import stored
 from jaxipm._xla.reductions import Total, reduced
 
@@ -25,7 +25,7 @@ def cold(form: Form, mu: Array | float = 1.0) -> Point:
     if form.objective.P is not None:  # The ray probe's weight would make any other `P x` huge.
         x = jnp.where(form.objective.ridge > 0, 0, x)
     x = stored(x)
-    least = spread(form.h, jnp.ones_like(form.h.rows), margin, margin)
+    least = form.plan.bounded.pairs(jnp.ones_like(form.h.rows), margin, margin)
     s = form.on.where(form.cone.inside(form.slacks(x), least), 1)
     z = form.on.where(mu * form.cone.gradient(s))
     s = s if form.tight is None else form.tight.where(0, s)

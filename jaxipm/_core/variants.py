@@ -8,7 +8,7 @@ from jaxipm._core.data import Data
 from jaxipm._core.face import Face
 from jaxipm._core.form import Form, Variant
 from jaxipm._core.residuals import default_tolerance
-from jaxipm._core.vectors import Pairs, spread
+from jaxipm._core.vectors import Pairs
 from jaxipm._xla.lanes import select, together
 
 
@@ -54,14 +54,14 @@ def _right_hand_sides(
 ) -> tuple[Array, Pairs]:
     """`b` and `h`: widened for a probe, moved to fit `nearest`, or at the origin."""
     stage, m_eq = attempt.stage, len(data.b)
-    is_row = spread(data.h, jnp.ones_like(data.on.rows), *[jnp.zeros_like(data.fixed)] * 2)
+    is_row = data.plan.bounded.pairs(jnp.ones_like(data.on.rows), *[jnp.zeros_like(data.fixed)] * 2)
     widened = is_row | (stage == WIDE_PROBE)
     cone = data.cone
     unit = cone.unit(data.h)
     b, h = data.b, data.h + widened.where(WIDENING * elasticity * unit * data.sizes.slack)
 
     Ax = data.A @ nearest
-    slack = h - spread(h, Ax[m_eq:], -nearest, nearest)
+    slack = h - data.plan.bounded.pairs(Ax[m_eq:], -nearest, nearest)
     fitted = Ax[:m_eq], h + (cone.project(slack) - slack)
     b, h = select((attempt.moved > 0) & (stage != FACE), fitted, (b, h))
 

@@ -146,12 +146,6 @@ class Pairs(Entrywise):
         return self.map(jnp.where, values, otherwise)
 
 
-def spread(like: Pairs, rows: Array, lower: Array, upper: Array) -> Pairs:
-    """Pairs from a value for every variable, without the bounds that `like` lacks."""
-    sizes = vars(like).get("sizes") or (len(like.lower), len(like.upper))
-    return Pairs(rows, lower[: sizes[0]], upper[: sizes[1]])
-
-
 @record
 class Point(Entrywise):
     """A primal-dual point of a `Form`, or a direction.

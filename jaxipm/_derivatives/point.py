@@ -46,7 +46,7 @@ def _bounds(u: Unknowns, mu: Array, active: Sequence[Array], fixed: Array) -> Bo
     positive = jnp.where(mu > 0, mu, jnp.inf)
     # A prohibitive cost makes the curvature so large that its derivatives would overflow.
     fixed |= (u.z_lb**2 + u.z_ub**2) / positive > jnp.finfo(mu.dtype).max ** 0.75
-    lower, upper = (fixed | (a & (mu == 0)) if len(a) else fixed for a in active)
+    lower, upper = (fixed | (a & (mu == 0)) for a in active)
     at_upper = upper & (~lower | (jnp.abs(u.z_ub) > jnp.abs(u.z_lb)))
     curvatures = (jnp.where(fixed | (mu == 0), 0, z) ** 2 / positive for z in (u.z_lb, u.z_ub))
     return Bounds(lower & ~at_upper, at_upper, *curvatures)

@@ -66,7 +66,7 @@ class Augmented:
         lanes = max(part.shape[-1] for part in parts)
         structure = symbolic.analyse(self, sparse.target_for(lanes))
         entries, source = jnp.concatenate(widen(parts, lanes)), structure.source(*self.edges())
-        return _Factorization(len(kkt.D), sparse.factor(structure, entries, source))
+        return _Factorization(kkt, sparse.factor(structure, entries, source))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +93,7 @@ class DenseAugmented:
         C, At, diagonal = widen(parts, max(part.shape[-1] for part in parts))
         upper = jnp.pad(jnp.concatenate([C, At], axis=1), ((0, m), (0, 0), (0, 0)))
         M = jnp.where(jnp.eye(m + n, dtype=bool)[..., None], diagonal, upper)
-        return _Factorization(n, dense.quasi_definite(jnp.moveaxis(M, -1, 0), diagonal, n))
+        return _Factorization(kkt, dense.quasi_definite(jnp.moveaxis(M, -1, 0), diagonal, n))
 
 
 def _raised(R: Array, typical: Array | float) -> Array:
@@ -106,8 +106,8 @@ def _entries(M: Matrix) -> Array:
 
 
 class _Factorization:
-    def __init__(self, n: int, solve: Solve) -> None:
-        self.n, self._solve = n, solve
+    def __init__(self, kkt: KKT, solve: Solve) -> None:
+        self.kkt, self._solve = kkt, solve
 
     def solve(self, f: Array, g: Array) -> Pair:
         return self.correction(stack(f, g))
@@ -115,6 +115,9 @@ class _Factorization:
     def inexact(self, top: Array, bottom: Array) -> Array:
         return stack(top, bottom)
 
+    def apply(self, dx: Array, dy: Array) -> Array:
+        return self.inexact(*(self.kkt @ (dx, dy)))
+
     def correction(self, residual: Array) -> Pair:
         v = self._solve(residual)
-        return v[: self.n], v[self.n :]
+        return v[: len(self.kkt.D)], v[len(self.kkt.D) :]

@@ -23,10 +23,11 @@ from jaxipm._xla.reductions import Total, larger, largest, reduced, total
 
 ROUNDINGS = 8  # A residual of this many roundings of the solution cannot be improved on.
 MEMORY, MOST_STEPS = 12, 48  # Of the Krylov method.
+FEW_STEPS = 4  # For a caller that corrects a point again and again.
 MOST_PASSES = 12  # Toward the pseudoinverse.
 # The least `D` that is factored, and the least `R` beside the rest of its pivot, as powers of a
-# rounding.
-LEAST_D, LEAST_R = 1 / 3, 0.6
+# rounding. The light ones leave fewer digits to a singular system, and more to a regular one.
+SAFE, LIGHT = (1 / 3, 0.6), (0.5, 0.88)
 TILT = 1 / 64  # The weight of `dy`, and of the equations for `f`, in a QP's second search.
 BETTER = 0.01  # A solution counts if it leaves this fraction of the pseudoinverse's residual.
 
@@ -74,10 +75,11 @@ class Exact:
         kkt: KKT,
         typical: Typical,
         precision: str,
+        powers: tuple[float, float] = SAFE,
     ) -> None:
         """The data was rounded to `precision`, which may be coarser than its dtype."""
         self.eps, self.data_eps = (float(jnp.finfo(a).eps) for a in (kkt.D.dtype, precision))
-        least_D, least_R = self.eps**LEAST_D, self.eps**LEAST_R
+        least_D, least_R = (self.eps**power for power in powers)
         of_D, of_R = _typical_diagonals(kkt, typical.D)
         floor = jnp.minimum(least_D, 0.01 * typical.softest)
 
@@ -106,7 +108,9 @@ class Exact:
     def correction(self, f: Array, g: Array, x: Array, y: Array) -> Pair:
         """A short solution, to within a rounding of the point `(x, y)` that it is to correct."""
         size, b, point = self._scaled(f, g, self.roots * stack(x, y))
-        return self._unscaled(size * self._conjugate_residuals(b, 0 * b, b, beside=point).v)
+        return self._unscaled(
+            size * self._conjugate_residuals(b, 0 * b, b, beside=point, most=FEW_STEPS).v
+        )
 
     def solve(self, f: Array, g: Array) -> Pair:
         """The solution, or if there is none the pseudoinverse's."""
@@ -162,6 +166,7 @@ class Exact:
         residual: Array,
         tilt: Array | float = 1.0,
         beside: Array | float = 0.0,
+        most: int = MOST_STEPS,
     ) -> _Found:
         """The generalized conjugate residual method (Eisenstat, Elman and Schultz, 1983).
 
@@ -200,10 +205,10 @@ class Exact:
             kept = s.directions.at[slot].set(d), s.images.at[slot].set(image)
             return _Search(s.steps + 1, v, residual, *kept, going, of_residual + self.eps * of_v)
 
-        blank = jnp.zeros((MEMORY, *start.shape), start.dtype)
+        blank = jnp.zeros((min(MEMORY, most), *start.shape), start.dtype)
         one = jnp.ones(1, b.dtype)
         first = _Search(jnp.int32(0), start, residual, blank, blank, one > 0, one)
-        last = while_any(lambda s: s.going & (s.steps < MOST_STEPS), step, first, b.shape[1])
+        last = while_any(lambda s: s.going & (s.steps < most), step, first, b.shape[1])
         return _Found(last.v, last.left)
 
     def _pseudoinverse(self, b: Array, wanted: Array) -> Pair:

@@ -50,7 +50,7 @@ class _Factorization:
     """In terms of the eliminated unknowns `u` and the factored ones `v`."""
 
     def __init__(self, kkt: KKT, by_columns: bool) -> None:
-        self.by_columns = by_columns
+        self.kkt, self.by_columns = kkt, by_columns
         self.A, D, R = (kkt.A.T, kkt.R, kkt.D) if by_columns else (kkt.A, kkt.D, kkt.R)
         D, R = widen((D, R), max(kkt.A.values.shape[-1], D.shape[-1], R.shape[-1]))
         self.weights = 1 / D
@@ -70,6 +70,9 @@ class _Factorization:
     def inexact(self, top: Array, bottom: Array) -> Array:
         """The eliminated equations hold to rounding."""
         return top if self.by_columns else bottom
+
+    def apply(self, dx: Array, dy: Array) -> Array:
+        return self.inexact(*(self.kkt @ (dx, dy)))
 
     def correction(self, residual: Array) -> Pair:
         return self._finish(0.0, -residual)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxipm._kkt.augmented import Augmented, DenseAugmented
 from jaxipm._kkt.blocks import Structure, fill
+from jaxipm._kkt.epigraph import Epigraph
 from jaxipm._kkt.normal import NormalEquations
 from jaxipm._kkt.system import Backend
 from jaxipm._linalg import ordering, symbolic
@@ -117,6 +118,9 @@ class Layout:
             mixed = fill(_pattern(A_ub), blocks)[0]
             parts = sparse_like(_pattern(A_eq), A_eq.shape[0]), sparse_like(mixed, A_ub.shape[0])
         layout = cls.choose(*parts, backend, P, cones=True)
+        if layout.pattern is not None and not (P is not None and _coupled(P)):
+            epigraph = Epigraph(layout.pattern)
+            layout = replace(layout, kkt=epigraph) if _suits(epigraph, blocks) else layout
         pattern = None if layout.pattern is None else _merged(_pattern(A_eq), _pattern(A_ub))[0]
         return replace(layout, pattern=pattern, mixed=True)
 
@@ -171,6 +175,17 @@ def _cheapest(pattern: Pattern, by_columns: bool, may_be_normal: bool) -> tuple[
             if normal_cost <= cost:
                 return normal_cost, normal
     return cost, augmented
+
+
+def _suits(kkt: Epigraph, blocks: Structure) -> bool:
+    """Whether each cone has an epigraph variable, and the rest is dense.
+
+    A cone without one has a row whose tiny `R` would drown the others in the normal equations.
+    """
+    (rows, cols), p, T = kkt.kept, kkt.pattern, blocks.T
+    first_rows = p.shape[0] - blocks.rows + np.flatnonzero(np.bincount(T.cols) == 1)
+    dense = len(p) - len(kkt.alone) >= DENSE_FROM * len(rows) * len(cols) > 0
+    return dense and not len(blocks.U) and bool(np.isin(first_rows, p.rows[kkt.alone]).all())
 
 
 def _pattern(A: Given) -> Pattern:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxipm._kkt.system import KKT, Factorization, Pair
+from jaxipm._kkt.system import Factorization, Pair
 from jaxipm._xla.lanes import select, together
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import total
@@ -27,7 +27,7 @@ class _Search(NamedTuple):
 
 
 def conjugate_gradients(
-    kkt: KKT, factor: Factorization, residual: Array, norm: Callable[[Array], Array], size: Array
+    factor: Factorization, residual: Array, like: Pair, norm: Callable[[Array], Array], size: Array
 ) -> tuple[Pair, Array]:
     """The correction for a `residual` whose `norm` is `size`, and the norm of what is left.
 
@@ -42,7 +42,7 @@ def conjugate_gradients(
         change = factor.correction(s.residual)
         product = total(s.residual * factor.inexact(*change))
         dx, dy = (a + product / s.product * p for a, p in zip(change, s.direction, strict=True))
-        image = factor.inexact(*(kkt @ (dx, dy)))
+        image = factor.apply(dx, dy)
         length = product / total(factor.inexact(dx, dy) * image)
         solution = s.solution[0] + length * dx, s.solution[1] + length * dy
         residual = s.residual - length * image
@@ -54,7 +54,7 @@ def conjugate_gradients(
     def wanted(s: _Search) -> Array:
         return (s.least > 1) & (s.steps < MOST_STEPS)
 
-    zeros = jnp.zeros_like(kkt.D), jnp.zeros_like(kkt.R)
+    zeros = jnp.zeros_like(like[0]), jnp.zeros_like(like[1])
     first = _Search(zeros, residual, zeros, zeros, size, jnp.ones_like(size), jnp.zeros_like(size))
     last = while_any(wanted, step, first, len(size))
     return last.best, last.least

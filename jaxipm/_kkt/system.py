@@ -68,6 +68,9 @@ class Factorization(Protocol):
     def inexact(self, top: Array, bottom: Array) -> Array:
         """The entries of `(top, bottom)` for the equations in which `solve` leaves an error."""
 
+    def apply(self, dx: Array, dy: Array) -> Array:
+        """The left-hand sides of the `inexact` equations."""
+
     def correction(self, residual: Array) -> Pair:
         """`solve` for a `residual` in the `inexact` equations alone."""
 

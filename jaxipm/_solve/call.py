@@ -99,7 +99,8 @@ def solve(
 @entry
 def solve_with(problem: Problem, options: Options) -> Solution:
     """`solve`, with its options in one record."""
-    lp, plan = prepare(problem, options.backend, options.precision)
+    own_method = type(options.method) is PredictorCorrector
+    lp, plan = prepare(problem, options.backend, options.precision, own_method)
     if isinstance(problem, Conic):
         options = options.for_cones(problem, plan.cone)
     job = Job(lp, options.settings(lp), plan)

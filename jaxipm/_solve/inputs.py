@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxipm._core.bounded import Bounded
 from jaxipm._core.cones.product import Product
 from jaxipm._core.job import Plan
 from jaxipm._kkt.planner import DENSE_FROM, Layout
@@ -103,13 +104,14 @@ def coarser(dtype: np.dtype, precision: str | None) -> str:
     return "float32" if precision == "float32" else dtype.name
 
 
-def _all_or_none(bound: Any, sign: int) -> bool | None:
-    """Whether a concrete bound is finite everywhere, or absent everywhere."""
-    if is_traced(bound):
-        return None
-    if (sign * np.asarray(bound) >= NO_LIMIT).all():
-        return False
-    return True if (np.abs(bound) < NO_LIMIT).all() else None
+def _are_finite(limits: Any) -> bool:
+    return not is_traced(limits) and bool((np.abs(limits) < NO_LIMIT).all())
+
+
+def _with_pairs(upper: Any, n: int, singly: bool) -> np.ndarray:
+    """Which upper bounds get a pair. Picking them `singly` pays only if most are infinite."""
+    finite = np.broadcast_to(is_traced(upper) or ~(np.asarray(upper) >= NO_LIMIT), n)
+    return finite if singly and finite.mean() <= 0.5 else np.full(n, finite.any())
 
 
 def cast(a: Any, dtype: np.dtype) -> Any:
@@ -135,14 +137,24 @@ def completed(lp: Problem) -> Problem:
     return lp.replace(lb=lb, ub=ub)
 
 
-def _sparsified(A: Any, backend: str, diagonal_too: bool = False) -> Any:
-    """A concrete matrix that is mostly zeros, as `Sparse`."""
+def _are_sparse(*matrices: Any) -> bool:
+    """Whether they are mostly zeros, taken together. A traced dense matrix counts as full."""
+
+    def nonzeros(A: Any) -> int:
+        if isinstance(A, Sparse):
+            return len(A.rows)
+        return A.size if is_traced(A) else int(np.count_nonzero(A))
+
+    return sum(map(nonzeros, matrices)) < DENSE_FROM * sum(math.prod(A.shape) for A in matrices)
+
+
+def _sparsified(A: Any, always: bool, diagonal_too: bool = False) -> Any:
+    """A concrete matrix as `Sparse`, if it is mostly zeros."""
     if isinstance(A, Sparse) or is_traced(A):
         return A
     A = np.asarray(A)
-    sparse = backend == "sparse" or np.count_nonzero(A) < DENSE_FROM * A.size
-    sparse |= diagonal_too and np.count_nonzero(A) == np.count_nonzero(A.diagonal())
-    return Sparse.from_matrix(A) if sparse else A
+    is_diagonal = diagonal_too and np.count_nonzero(A) == np.count_nonzero(A.diagonal())
+    return Sparse.from_matrix(A) if always or is_diagonal or _are_sparse(A) else A
 
 
 def first_flaw(lp: Problem) -> str:
@@ -160,9 +172,12 @@ def first_flaw(lp: Problem) -> str:
 
 
 def prepare(
-    lp: Problem, backend: str = "auto", precision: str | None = None
+    lp: Problem, backend: str = "auto", precision: str | None = None, own_method: bool = False
 ) -> tuple[LP | QP, Plan]:
-    """`lp` with every field in one form and its cones as rows, and the plan to solve it."""
+    """`lp` with every field in one form and its cones as rows, and the plan to solve it.
+
+    Any method but our `own_method` expects a pair for all the bounds of one side, or for none.
+    """
     if not isinstance(lp, Problem):
         raise TypeError(f"expected a jaxipm.LP, QP or Conic, got {type(lp).__name__}")
     check_choice("backend", backend, ("auto", "dense", "sparse"))
@@ -174,25 +189,34 @@ def prepare(
             require_convex(P, lp.maximize)
     specialize = compiling or entries >= ALWAYS_SPECIALIZE_FROM
     if backend == "sparse" or (specialize and backend == "auto"):
-        lp = lp.replace(**{A: _sparsified(getattr(lp, A), backend) for A, _ in _blocks(lp)})
+        matrices = {A: getattr(lp, A) for A, _ in _blocks(lp)}
+        all_sparse = backend == "sparse" or _are_sparse(*matrices.values())
+        lp = lp.replace(**{name: _sparsified(A, all_sparse) for name, A in matrices.items()})
         if P is not None and len(P.shape) == 2:
-            lp = lp.replace(P=_sparsified(P, backend, diagonal_too=True))
-    rows, cone = not len(lp.b_ub) or _all_or_none(lp.b_ub, 1), Product()
+            lp = lp.replace(P=_sparsified(P, backend == "sparse", diagonal_too=True))
+    rows, cone = not len(lp.b_ub) or _are_finite(lp.b_ub), Product()
     polish = not isinstance(lp, LP)
     if isinstance(lp, Conic):
         lp = with_cones_as_rows(lp, cone := cone_of(lp))
     layout = Layout.with_blocks(lp.A_eq, lp.A_ub, backend, quadratic(lp), cone.structure)
     precision = coarser(lp.c.dtype, precision)
+    n = len(lp.c)
     if not specialize:
-        return lp, Plan(layout, precision, cone=cone, polish=polish)
-    lower, upper = _all_or_none(lp.lb, -1), _all_or_none(lp.ub, 1)
+        return lp, Plan(layout, precision, Bounded(*[b"\1" * n] * 2), cone=cone, polish=polish)
+    limits = [
+        bound if is_traced(bound) else sign * np.broadcast_to(bound, n)
+        for sign, bound in ((-1, lp.lb), (1, lp.ub))
+    ]
+    sides = [_with_pairs(limit, n, own_method) for limit in limits]
     may_meet = is_traced((lp.lb, lp.ub))
     if not may_meet:
         lb, ub = (cast(bound, np.dtype(precision)) for bound in (lp.lb, lp.ub))
         may_meet = bool((ub <= lb + np.finfo(precision).eps).any())
-    fixed = may_meet and False not in (lower, upper)
+    fixed = may_meet and all(side.any() for side in sides)
     constant = compiling and not is_traced((lp.A_eq, lp.A_ub, quadratic(lp)))
-    masked = fixed or None in (lower, upper) or not rows
-    return lp, Plan(
-        layout, precision, lower, upper, fixed, masked, constant, cone=cone, polish=polish
+    finite = (
+        not is_traced(a) and _are_finite(a[side]) for a, side in zip(limits, sides, strict=True)
     )
+    masked = fixed or not (rows and all(finite))
+    bounded = Bounded(*(side.tobytes() for side in sides))
+    return lp, Plan(layout, precision, bounded, fixed, masked, constant, cone=cone, polish=polish)

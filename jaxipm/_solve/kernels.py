@@ -96,7 +96,6 @@ def _outcome_shapes(job: Job) -> Outcome:
         idle = jax.eval_shape(lambda job: stages.solve_block(job, 1, lambda _, run: run), one_lane)
         return jax.tree.map(lambda a: shaped(a.shape[:-1], a.dtype), idle)
     u, number, count = Unknowns.like(lp), shaped((), lp.c.dtype), shaped((), jnp.int32)
-    lower, upper = (0 if finite is False else len(lp.c) for finite in (plan.lower, plan.upper))
     return Outcome(
         unknowns=u,
         fun=number,
@@ -106,7 +105,7 @@ def _outcome_shapes(job: Job) -> Outcome:
         certificate=Certificate(*u[1:], u.x),
         history=None,
         centre=u if settings.straight_through else None,
-        active=(shaped(lp.b_ub.shape, bool), shaped((lower,), bool), shaped((upper,), bool)),
+        active=(shaped(lp.b_ub.shape, bool), *[shaped(lp.c.shape, bool)] * 2),
         fixed=shaped(lp.c.shape, bool),
         slack=shaped((plan.cone.structure.rows,), lp.c.dtype),
         mu=number if plan.polish else None,

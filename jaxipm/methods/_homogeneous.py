@@ -32,7 +32,8 @@ digits. `Newton` also regularizes `d`, so 1, 2 and 4 hold only up to terms that 
 
 A quadratic objective adds `P x` to the first equation of the model and `xᵀP x / τ` to the last
 (Andersen and Ye, 1999; Goulart and Chen, 2024). Both scale with the point, so `Δ = t p + d` and
-equation 7 hold as they stand, with `P` in `r.dual` and in the matrix of `Newton`.
+equation 7 hold as they stand, with `P` in `r.dual` and in the matrix of `Newton`. At the
+origin that last term has no slope, so the model would look unbounded. The first step so holds `τ`.
 
 Without an optimum, `τ` vanishes. Then `t` nears `-η`, `d` nears `η` times the point's large
 entries, and a certificate needs all digits of the rest. So such a member takes those as a guess,
@@ -109,7 +110,8 @@ class Homogeneous:
 
     Attributes:
         goal: The `μ` at which each member stops.
-        centring: Whether this step goes there with `τ` held.
+        centring: Whether this step goes there.
+        held: Whether it has `Δτ = 0`.
     """
 
     def __init__(self, form: Form, state: State) -> None:
@@ -117,6 +119,7 @@ class Homogeneous:
         self.goal = jnp.zeros(1, floor.dtype) if form.smoothing is None else form.smoothing
         crawling = (state.step_primal > 0) & (state.step_primal < CRAWLING)
         self.centring = (self.goal > 0) & ~crawling
+        self.held = self.centring | ((state.step_primal == 0) & (form.objective.P is not None))
         if form.smoothing is not None:
             # Without a strict interior, removing the last of a residual would drive the other side
             # to infinity. Stopping short finds the central point of a problem within the tolerance.
@@ -170,7 +173,7 @@ class Homogeneous:
             (numerator,) = reduced(Total(products.parts, self.scaling.inner(self.lam, pairs)))
             numerator += self.kappa * kappa + eta * (self.state.gap + self.kappa)
         numerator -= t0 * (self.state.gap + self.kappa)
-        more = jnp.where(self.centring, 0, numerator) / self.pivot
+        more = jnp.where(self.held, 0, numerator) / self.pivot
         return Direction(rhs, (d[0] + more * self.u[0], d[1] + more * self.u[1]), t0 + more)
 
     def refine(self, v: Direction) -> tuple[Direction, Array]:
@@ -184,7 +187,7 @@ class Homogeneous:
         def update(old: tuple[Pair, Array], correction: Pair) -> tuple[Pair, Array]:
             zero = self.r.map(jnp.zeros_like)
             added = -self.r.dot(self.newton.direction(correction, zero, zero.slack)) / removed
-            kept = jnp.where((added > 0) & ~self.centring, self.pivot / (self.pivot + added), 1)
+            kept = jnp.where((added > 0) & ~self.held, self.pivot / (self.pivot + added), 1)
             kept, more = together((kept, (kept - 1) * removed))
             dx, dy = (
                 d + kept * c + more * u for d, c, u in zip(old[0], correction, self.u, strict=True)

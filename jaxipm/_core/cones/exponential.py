@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._core.cones.interface import CURVED, Number
 from jaxipm._core.cones.nonsymmetric import DahlAndersen, Triangular, triangular
@@ -184,9 +184,8 @@ def _barrier(s: Triple, z: Triple, shift: Number) -> _Barrier:
     log, rv = jnp.log(w / v) + shift, -z_u * v
     psi = v * log - u
     beta = v / psi
-    over_k1 = lax.rsqrt(1 + beta)
-    c = beta * over_k1**2
-    over_k2 = lax.rsqrt(1 + c)
+    c = v / (psi + v)
+    over_k1, over_k2 = jnp.sqrt(psi / (psi + v)), jnp.sqrt(1 / (1 + c))
     a, b = z_v * v - rv * (log - 1), z_w * w - rv
     z = -z_u * psi, b * over_k1, (a + c * b) * over_k2
     dual_log = jnp.log1p(b / rv)

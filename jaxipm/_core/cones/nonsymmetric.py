@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._core.cones.triples import (
     Triangle,
@@ -104,8 +104,8 @@ def _update(s: Triple, z: Triple, shadow: Triple) -> _Update:
     )
     axis = cross(s, ds)
     L, d = factored((z, dz, axis), (1 / (3 * mu), mu / dot(dz, ds), mu / dot(axis, axis)))
-    over_k = [lax.rsqrt(a) for a in d]
-    return _Update(L, product(d, over_k), over_k)
+    k = [jnp.sqrt(a) for a in d]
+    return _Update(L, k, [root / a for root, a in zip(k, d, strict=True)])
 
 
 @kernel
@@ -151,5 +151,6 @@ class DahlAndersen:
         """`-F'''[ds, F''⁻¹ dz] / 2`."""
         return self._scaled_dual(self.barrier.third(*self._local(ds, dz)))
 
+    @kernel
     def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         return self.barrier.inverse_steps(*self._local(ds, dz))

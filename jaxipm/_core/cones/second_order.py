@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array, lax
+from jax import Array
 
 from jaxipm._core.cones.interface import CURVED, Number
 from jaxipm._kkt.blocks import Structure
@@ -217,9 +217,9 @@ class _Pair(NamedTuple):
 @kernel
 def _pair(s: list[Array], z: list[Array], ss: Array, zz: Array, sz: Array) -> _Pair:
     """From `p` and `q` of each side, and from the inner products of their `u`."""
-    over_s, over_z = lax.rsqrt(2 * s[0] * s[1] - ss), lax.rsqrt(2 * z[0] * z[1] - zz)
+    over_s, over_z = jnp.sqrt(1 / (2 * s[0] * s[1] - ss)), jnp.sqrt(1 / (2 * z[0] * z[1] - zz))
     (sp, sq), (zp, zq), over_det = [a * over_s for a in s], [a * over_z for a in z], over_s * over_z
-    g, root = jnp.sqrt((1 + sp * zp + sq * zq + sz * over_det) / 2), lax.rsqrt(over_det)
+    g, root = jnp.sqrt((1 + sp * zp + sq * zq + sz * over_det) / 2), jnp.sqrt(1 / over_det)
     boost = jnp.sqrt((sp + zq) / (sq + zp))
     (sp, zq), (sq, zp) = (a / boost for a in (sp, zq)), (a * boost for a in (sq, zp))
     s0, z0 = HALF * (sp + sq), HALF * (zp + zq)
