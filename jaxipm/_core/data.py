@@ -15,7 +15,7 @@ from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import Matrix, scaled
 from jaxipm._types.problem import NO_LIMIT, quadratic
 from jaxipm._types.pytree import Record, record, static
-from jaxipm._xla.lanes import stack, together
+from jaxipm._xla.lanes import kernel, stack
 from jaxipm._xla.powers import power_of_two
 from jaxipm._xla.reductions import Largest, reduced
 
@@ -91,13 +91,7 @@ class Data(Record):
         P = None if P is None else P.scaled(cols, sense)
         primal = dual = jnp.ones(1, dtype)
         if plan.scale:
-            short = jnp.where(
-                b_ub < jnp.inf, jnp.abs(b_ub - plan.cone.scaled(rows).project(b_ub)), 0
-            )
-            primal = _primal_size(b, b_ub, short, lb, ub, None if P is None else _pull(c, P))
-            dual = _dual_size(
-                c, favoured_bound(c, lb, ub) / primal, None if P is None else P.diagonal * primal
-            )
+            primal, dual = _typical_sizes(c, P, b, b_ub, lb, ub, plan.cone.scaled(rows))
 
         fixed = jnp.zeros((n, 1), bool)
         if plan.fixed:
@@ -113,7 +107,6 @@ class Data(Record):
         valid = _is_valid(job)
         if P is not None:
             valid &= ~has_negative_minor(P, plan.precision)
-        primal, dual, valid = together((primal, dual, valid))
         A, scales = scaled(A, rows, cols), Scales(rows, cols, primal, dual)
         problem = A, c, P, b, h, lb, ub, on, fixed, lp.offset
         return cls(*problem, scales, valid, job.settings, plan, sense, lanes)
@@ -127,7 +120,7 @@ class Data(Record):
         return Objective(self.c, self.P, jnp.zeros(1, self.c.dtype), self.sense * self.offset)
 
     @property
-    def units(self) -> Residual:
+    def floors(self) -> Residual:
         """For each equation, the smaller of the user's 1 and its typical size."""
         s, m_eq = self.scales, len(self.b)
         rows, bound = jnp.minimum(s.rows, s.primal), jnp.minimum(1 / s.cols, s.primal)
@@ -137,7 +130,7 @@ class Data(Record):
     @property
     def sizes(self) -> Residual:
         """What the residual of each equation is measured against. A cone's rows share theirs."""
-        return self.units + Residual(abs(self.c), abs(self.b), self.plan.cone.pooled(abs(self.h)))
+        return self.floors + Residual(abs(self.c), abs(self.b), self.plan.cone.pooled(abs(self.h)))
 
 
 def _is_valid(job: Job) -> Array:
@@ -149,6 +142,17 @@ def _is_valid(job: Job) -> Array:
         flaws.append(~((smoothing >= 0) & (smoothing < jnp.inf)))
     vectors = [f.any(axis=1) if f.ndim == 3 else jnp.atleast_2d(f) for f in flaws]
     return ~functools.reduce(jnp.logical_or, reduced(*map(Largest, vectors)))
+
+
+@kernel
+def _typical_sizes(
+    c: Array, P: Hessian | None, b: Array, b_ub: Array, lb: Array, ub: Array, cone: Product
+) -> tuple[Array, Array]:
+    """Those of the primal and of the dual solution."""
+    short = jnp.where(b_ub < jnp.inf, jnp.abs(b_ub - cone.project(b_ub)), 0)
+    primal = _primal_size(b, b_ub, short, lb, ub, None if P is None else _pull(c, P))
+    curvature = None if P is None else P.diagonal * primal
+    return primal, _dual_size(c, favoured_bound(c, lb, ub) / primal, curvature)
 
 
 def _primal_size(
@@ -174,10 +178,10 @@ def _pull(c: Array, P: Hessian) -> Array:
     return jnp.where(c == 0, 0, jnp.abs(c / P.diagonal))
 
 
-def _dual_size(c: Array, favoured: Array, curved: Array | None) -> Array:
+def _dual_size(c: Array, favoured: Array, curvature: Array | None) -> Array:
     """The size of the gradient. A cost that drives its variable to zero may never be paid."""
     forced = jnp.abs(c) * jnp.minimum(jnp.abs(favoured), 1)
-    return typical_size(forced, c if curved is None else stack(c, curved))
+    return typical_size(forced, c if curvature is None else stack(c, curvature))
 
 
 def favoured_bound(c: Array, lb: Array, ub: Array) -> Array:

@@ -79,7 +79,7 @@ def _costs(form: Form, optimum: Point, s: Pairs, held: Pairs, descents: Array) -
     table = generic((len(s.entries), 1), 1, s.entries.dtype)
     weights = (form.on & ~held).where(s.map(lambda _: 1 + (table[:, 0] * (1 + descents)) % 1))
     weighted, value = reduced(Total(weights * s), Total(form.objective.terms(optimum.x)))
-    multiple = (1 + weighted) / (OF_TOLERANCE * form.tol * (form.unit + jnp.abs(value)))
+    multiple = (1 + weighted) / (OF_TOLERANCE * form.tol * (form.value_floor + jnp.abs(value)))
     duals = multiple * optimum.y, held.where(multiple * optimum.z) - weights
     at_bound = jnp.logical_or(*form.plan.bounded.by_variable(held)) | form.fixed
     return jnp.where(at_bound, 0, multiple * form.c + form.transpose(*duals))

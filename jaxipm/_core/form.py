@@ -12,8 +12,8 @@ from jaxipm._core.objective import Objective
 from jaxipm._core.vectors import Pairs, Point, Residual, Sides
 from jaxipm._linalg.matrix import Matrix
 from jaxipm._types.pytree import Record, record, static
-from jaxipm._xla.fusion import apart, stored
-from jaxipm._xla.lanes import stack, together
+from jaxipm._xla.fusion import apart, in_memory, stored
+from jaxipm._xla.lanes import kernel, stack
 
 # Scaled costs and limits are clipped here, so that no weight `z / s` overflows. A solution counts
 # only if it pays no clipped cost and meets no clipped limit.
@@ -51,6 +51,22 @@ class Variant(Record):
         return cls(data.scales.sides, data.c, data.b, data.h, zero == 0, zero, zero != 0, None)
 
 
+@kernel
+def _factors(variant: Variant, typical: Sides) -> tuple[Sides, Array, Array]:
+    """The inverses of the scales, which are exact, the `value_floor`, and the weight of `P`."""
+    over = 1 / variant.scales
+    value_floor = jnp.minimum(typical.primal * typical.dual, 1) * over.primal * over.dual
+    weight = jnp.where(variant.ray_probe, STIFF[variant.c.dtype.name], variant.costs)
+    return over, value_floor, weight * variant.scales.primal * over.dual
+
+
+@in_memory
+def _costs_and_limits(variant: Variant, over: Sides) -> tuple[Array, Array, Pairs]:
+    most = LARGEST[variant.c.dtype.name]
+    c = jnp.where(variant.costs, jnp.clip(variant.c * over.dual, -most, most), 0)
+    return c, variant.b * over.primal, (variant.h * over.primal).map(jnp.minimum, most)
+
+
 @record
 class Form(Record):
     """Minimize the `objective` with `E x = b`, `G x + s = h` and `s >= 0`, for a block of members.
@@ -73,7 +89,7 @@ class Form(Record):
             slack is 0, and their multiplier is free.
         elasticity: Each row may miss by this times its multiplier. It is 0 except in a probe.
         weights: Multiply a residual by these to measure it relative to the data.
-        unit: The size below which the objective is measured absolutely.
+        value_floor: The size below which the objective is measured absolutely.
         typical: The data's typical primal and dual size, which are 1 in a first attempt.
         tol: The relative accuracy that is asked for.
         live: Which members still iterate. The others need no accuracy, and cause no refinement.
@@ -93,7 +109,7 @@ class Form(Record):
     tight: Pairs | None
     elasticity: Array
     weights: Residual
-    unit: Array
+    value_floor: Array
     typical: Sides
     tol: Array
     live: Array
@@ -109,16 +125,9 @@ class Form(Record):
     def of(cls, data: Data, variant: Variant, tol: Array) -> "Form":
         """The form of one attempt."""
         primal, dual, typical = variant.scales.primal, variant.scales.dual, data.scales
-        most = LARGEST[data.c.dtype.name]
-        # The scales are powers of two, so their inverses are exact.
-        over = 1 / variant.scales
-        unit = jnp.minimum(typical.primal * typical.dual, 1) * over.primal * over.dual
-        weight = jnp.where(variant.ray_probe, STIFF[data.c.dtype.name], variant.costs)
-        over, unit, weight = together((over, unit, weight * primal * over.dual))
-        c = jnp.where(variant.costs, jnp.clip(variant.c * over.dual, -most, most), 0)
-        b, h = variant.b * over.primal, (variant.h * over.primal).map(jnp.minimum, most)
-        c, b, h = apart(lambda: stored((c, b, h)))
-        sizes = data.units.by_side(over) + Residual(abs(c), abs(b), data.plan.cone.pooled(abs(h)))
+        over, value_floor, weight = _factors(variant, typical.sides)
+        c, b, h = apart(lambda: _costs_and_limits(variant, over))
+        sizes = data.floors.by_side(over) + Residual(abs(c), abs(b), data.plan.cone.pooled(abs(h)))
 
         on, fixed, tight = data.on, data.fixed, None
         fixed_at = jnp.where(variant.ray_probe, 0, favoured_bound(data.c, data.lb, data.ub))
@@ -134,9 +143,8 @@ class Form(Record):
             ub = jnp.where(at_lower, lb, ub)
             fixed |= at_lower | at_upper
             on &= bounded.pairs(~held.rows, ~fixed, ~fixed)
-            tight = (
-                bounded.pairs(held.rows, fixed & False, fixed & False) if len(held.rows) else None
-            )
+            if len(held.rows):
+                tight = bounded.pairs(held.rows, fixed & False, fixed & False)
             plan = dataclasses.replace(plan, fixed=True, masked=True)
 
         row_sizes = stack(sizes.equal, sizes.slack.rows)
@@ -155,7 +163,7 @@ class Form(Record):
             tight=tight,
             elasticity=jnp.where(mixed, 0, variant.elasticity * row_sizes),
             weights=1 / sizes,
-            unit=unit,
+            value_floor=value_floor,
             typical=typical.sides * over,
             tol=tol,
             live=jnp.ones(1, bool),
@@ -213,12 +221,13 @@ class Form(Record):
         """`h - G x`, and 1 where the inequality is off."""
         return self.on.where(self.h - self.apply(x)[1], 1)
 
+    @in_memory
     def residual(self, p: Point) -> Residual:
         """How far `p` is from satisfying the linear equations."""
         Ex, Gx = self.apply(p.x, stack(p.y, p.z.rows))
         dual = jnp.where(self.fixed, 0, self.objective.gradient(p.x) + self.transpose(p.y, p.z))
         counted = self.on if self.tight is None else self.on | self.tight
-        return stored(Residual(dual, Ex - self.b, counted.where(Gx + p.s - self.h)))
+        return Residual(dual, Ex - self.b, counted.where(Gx + p.s - self.h))
 
     def to_user(self, p: Point, data: Data | None = None) -> Unknowns:
         """The point in the user's units and signs.

@@ -14,7 +14,7 @@ def entry(data: Data, form: Form, state: State, errors: Residuals) -> History:
     """One row of the history."""
     s = form.scales
     fun = form.sense * data.objective.value(s.primal * state.point.x) + data.offset
-    mu = s.primal * s.dual * state.gap / jnp.maximum(form.pairs, 1)
+    mu = s.primal * s.dual * state.complementarity / jnp.maximum(form.pairs, 1)
     x = s.cols * s.primal * state.point.x
     return History(x, fun, mu, errors, state.step_primal, state.step_dual, state.progress)
 

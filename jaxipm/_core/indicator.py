@@ -14,8 +14,8 @@ from jaxipm._core.vectors import Pairs, Point
 from jaxipm._xla.powers import log2
 
 CLEARLY = 100.0  # A pair is clear if the one taken for 0 fell this many times as far as the other.
-NEAR = 1e-6
 TIED = 1e-9  # A pair that is still unclear at this relative gap is as good as a tie.
+NEAR = 1e-6  # The polish starts from this gap or less, relative to the objective however small.
 
 
 def active(old: Point, new: Point) -> Pairs:
@@ -28,6 +28,11 @@ def trend(old: Point, new: Point) -> Pairs:
     return (new.z * old.s).map(log2) - (new.s * old.z).map(log2)
 
 
+def kept(form: Form, old: Point, new: Point) -> Pairs:
+    """What an iterate keeps: an LP's `active` set, or the `trend`, which the polish weighs."""
+    return trend(old, new) if form.plan.polish else active(old, new)
+
+
 def undecided(form: Form, old: Point, state: State) -> Array:
     """Whether another step would tell more.
 
@@ -36,8 +41,8 @@ def undecided(form: Form, old: Point, state: State) -> Array:
     vertex has generic costs, and so no ties.
     """
     if form.plan.polish:
-        return state.gap > NEAR * (jnp.abs(state.objective) + TIED * form.unit)
+        return state.complementarity > NEAR * (jnp.abs(state.objective) + TIED * form.value_floor)
     s, z = state.point.s * old.z, state.point.z * old.s
     unclear = form.on.where(active(old, state.point).where(CLEARLY * s - z, CLEARLY * z - s))
-    tied = state.gap <= TIED * (form.unit + jnp.abs(state.objective))
+    tied = state.complementarity <= TIED * (form.value_floor + jnp.abs(state.objective))
     return (unclear.max() > 0) & (form.descends | ~tied)

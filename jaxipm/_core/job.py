@@ -92,15 +92,28 @@ class Job:
     plan: Plan = static()
 
 
+class Contact(NamedTuple):
+    """How a solution meets its cones, which is what its derivatives need besides the point.
+
+    Attributes:
+        active: Which rows, lower and upper bounds hold with equality, unless it is smoothed.
+        fixed: Which variables the solver held at a bound.
+        slack: That of the rows which the cones mix.
+        mu: Where the polish has failed, the last iterate's mean complementarity, and else 0.
+    """
+
+    active: tuple[Array, ...] | None
+    fixed: Array
+    slack: Array
+    mu: Array | None
+    typical: Typical
+
+
 class Outcome(NamedTuple):
     """The numbers of a `Solution`, and what its derivatives need to know.
 
     Attributes:
         centre: With `straight_through`, the smoothed point that gives the derivatives.
-        active: At a vertex, which of the rows, lower and upper bounds hold with equality.
-        fixed: Which variables the solver held at a bound.
-        slack: That of the rows which the cones mix.
-        mu: Where the polish has failed, the last iterate's mean complementarity, and else 0.
         vertex: Whether the point was polished, or a vertex that was asked for was found.
     """
 
@@ -112,11 +125,7 @@ class Outcome(NamedTuple):
     certificate: Certificate
     history: History | None
     centre: Unknowns | None
-    active: tuple[Array, Array, Array] | None
-    fixed: Array
-    slack: Array
-    mu: Array | None
-    typical: Typical
+    contact: Contact
     vertex: Array | None = None
 
 

@@ -130,7 +130,7 @@ def conclude(data: Data, run: Run, form: Form, last: Iteration) -> Run:
         def searched(search: Face) -> Face:
             stated = kept.form(data)
             points = kept.iterate.point(stated), best.point(stated)
-            return face.searched(stated, *points, best.active, search, optimal)
+            return face.searched(stated, *points, best.indicator, search, optimal)
 
         search = if_any(optimal, searched, search.replace(wanted=optimal), data.lanes)
         found = found._replace(off_vertex=search.wanted)

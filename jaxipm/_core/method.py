@@ -60,9 +60,19 @@ class State(Record):
         return cls(point, *measures, next(steps), next(steps), progress or {}, extra)
 
     @property
+    def complementarity(self) -> Array:
+        """`gap`, by the name that the field has for it."""
+        return self.gap
+
+    @property
+    def duality_gap(self) -> Array:
+        """`spread`, likewise."""
+        return self.spread
+
+    @property
     def diverging(self) -> Array:
         """Whether the dual objective exceeds the primal, as it does where there is no optimum."""
-        return self.spread < 0
+        return self.duality_gap < 0
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxipm._core.residuals import ROUNDINGS
 from jaxipm._core.vectors import Pairs, Point, Residual
 from jaxipm._kkt.refinement import conjugate_gradients
 from jaxipm._kkt.system import KKT, PINNED, Pair
-from jaxipm._xla.lanes import stack, together
+from jaxipm._xla.lanes import kernel, stack
 from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, Total, reduced
 
@@ -155,24 +155,30 @@ class Newton:
 
         residual = factor.inexact(*self._reduced(r, q)) - factor.apply(*solution)
         present, *errors = reduced(requests(inexact(state.residual))[0], *requests(residual))
-        in_residual = OF_RESIDUAL * present + OF_TOLERANCE * form.tol
-        in_objective = OF_RESIDUAL * state.gap
-        in_objective += OF_TOLERANCE * form.tol * (form.unit + form.objective.size(state.objective))
-        allowed = in_residual, in_objective
-
-        def size(allowed: Pair, relative: Array, priced: Array) -> Array:
-            return jnp.maximum(relative / allowed[0], priced / allowed[1])
+        allowed, first = _allowed(form, state, present, errors)
 
         def corrected(carry: tuple[T, Array]) -> tuple[T, Array]:
             correction, left = conjugate_gradients(
                 factor,
                 residual,
                 solution,
-                lambda r: size(allowed, *reduced(*requests(r))),
+                lambda r: _excess(allowed, *reduced(*requests(r))),
                 carry[1],
             )
             return update(carry[0], correction), left
 
-        allowed, first = together((allowed, jnp.where(form.live, size(allowed, *errors), 0)))
         value, left = if_any(first > 1, corrected, (value, first), form.lanes)
         return value, left > 1
+
+
+def _excess(allowed: Pair, relative: Array, priced: Array) -> Array:
+    return jnp.maximum(relative / allowed[0], priced / allowed[1])
+
+
+@kernel
+def _allowed(form: Form, state: State, present: Array, errors: list[Array]) -> tuple[Pair, Array]:
+    """The errors that a direction may have, and by what factor it exceeds them."""
+    in_residual = OF_RESIDUAL * present + OF_TOLERANCE * form.tol
+    size = form.value_floor + form.objective.size(state.objective)
+    allowed = in_residual, OF_RESIDUAL * state.complementarity + OF_TOLERANCE * form.tol * size
+    return allowed, jnp.where(form.live, _excess(allowed, *errors), 0)

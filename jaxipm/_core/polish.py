@@ -3,12 +3,11 @@
 An iterate has only half the digits of its gap where a multiplier or a slack is small. So the active
 constraints are taken as equalities, and the optimality conditions are solved for them. That gives
 the solution if no multiplier and no slack comes out negative. Otherwise some pairs change sides,
-as in the primal-dual active-set method. Every test is relative to an equation's own terms, so that
-none depends on units.
+as in the primal-dual active-set method. Every test is relative to the solution's own `Sizes`, so
+that none depends on units.
 
 On a curved boundary the iterate always has only half the digits. There the conditions are
-linearized at the nearest complementary pair, which makes each round a step of Newton's method.
-Those rounds refine each other, so each takes a single solve.
+linearized at a nearby complementary pair, which makes each round a step of Newton's method.
 """
 
 import dataclasses
@@ -21,14 +20,13 @@ from jaxipm._core import residuals
 from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.sizes import Sizes
-from jaxipm._core.termination import Iterate
 from jaxipm._core.vectors import Pairs, Point
 from jaxipm._kkt.exact import LIGHT, SAFE, Exact, Typical
 from jaxipm._kkt.system import KKT
 from jaxipm._types.pytree import record
 from jaxipm._types.solution import Residuals
 from jaxipm._xla.fusion import often
-from jaxipm._xla.lanes import select, stack, together
+from jaxipm._xla.lanes import kernel, select, stack
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import Largest, Total, reduced
 
@@ -76,11 +74,10 @@ class _Rounds(NamedTuple):
     wanted: Array
 
 
-def polished(
-    stated: Form, iterate: Iterate, errors: Residuals, sizes: Sizes, wanted: Array
-) -> Snapped:
-    """The solution that the rounds find from an iterate with these errors, or else that iterate."""
-    cone, given, accepted = stated.cone, iterate.point(stated), ACCEPTED[stated.plan.precision]
+def polished(stated: Form, iterate: Snapped, sizes: Sizes, wanted: Array) -> Snapped:
+    """The solution that the rounds find, or else the iterate. Its `active` is only a trend."""
+    cone, given, trend = stated.cone, iterate.point, iterate.active
+    accepted = ACCEPTED[stated.plan.precision]
     margin = float(jnp.finfo(given.x.dtype).eps) * cone.scaled(sizes.of_s).margin(stated.h)
     form = stated.replace(h=stated.h - margin / sizes.of_s)
     # A cone with a block finds its own face, so only the other rows have a flag.
@@ -92,32 +89,34 @@ def polished(
         p = sizes.complementary(cone, signed, last.active)
         p = dataclasses.replace(p, x=jnp.clip(p.x, form.lb, form.ub))
         relative = abs(form.residual(p)) / sizes.equations
-        error, sound, changed = reduced(Largest(relative), Total(p), Largest(changing))
-        error = jnp.where(jnp.isfinite(sound), error, jnp.inf)
-        hopeful = changed | (error < last.error / 10) | (error > accepted)
-        wanted = (
-            last.wanted
-            & hopeful
-            & (error > EXACT[p.x.dtype.name])
-            & (last.number + 1 < MOST_ROUNDS)
-        )
-        better, wanted, error = together((last.wanted & (error < last.error), wanted, error))
+        error, total, changed = reduced(Largest(relative), Total(p), Largest(changing))
+        error, better, wanted = _verdict(last, error, total, changed, accepted)
         best, error = select(better, ((p, last.active), error), (last.best, last.error))
         start = Point(p.x, p.y, changing.where(0, p.s), changing.where(0, p.z))
         certainty = changing.where(4 * last.certainty + AS_DOUBTFUL, last.certainty)
-        return _Rounds(
-            start, last.active ^ changing, certainty, best, error, last.number + 1, wanted
-        )
+        active = last.active ^ changing
+        return _Rounds(start, active, certainty, best, error, last.number + 1, wanted)
 
-    leaning, zero = sizes.leaning(given, iterate.active), jnp.zeros(1, form.c.dtype)
+    leaning, zero = sizes.leaning(given, trend), jnp.zeros(1, form.c.dtype)
     active = flagged & (leaning > 0)
-    start = sizes.tilted(cone, given, iterate.active).complementary(cone, given, active), active
+    start = sizes.tilted(cone, given, trend).complementary(cone, given, active), active
     first = _Rounds(*start, abs(leaning), start, zero + jnp.inf, zero, wanted)
     with often(True):
         last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
     found = judged(stated, *last.best, last.error <= accepted)
-    unpolished = Snapped(given, errors, active, zero > 0, zero > 0)
+    unpolished = dataclasses.replace(iterate, active=active)
     return select(found.optimal & (last.error <= USEFUL * accepted), found, unpolished)
+
+
+@kernel
+def _verdict(
+    last: _Rounds, error: Array, total: Array, changed: Array, accepted: float
+) -> tuple[Array, Array, Array]:
+    """A round's error, whether it is the best, and whether another round is wanted."""
+    error = jnp.where(jnp.isfinite(total), error, jnp.inf)  # A maximum may have dropped a NaN.
+    hopeful = changed | (error < last.error / 10) | (error > accepted)
+    unfinished = (error > EXACT[error.dtype.name]) & (last.number + 1 < MOST_ROUNDS)
+    return error, last.wanted & (error < last.error), last.wanted & hopeful & unfinished
 
 
 def _changing_sides(
@@ -161,15 +160,12 @@ def newton_step(form: Form, p: Point, active: Pairs, typical: Typical) -> tuple[
     block, _ = form.cone.linearize(p.s.rows, p.z.rows, jnp.zeros(1, x.dtype), active.rows)
     D, R = jnp.where(at_bound, jnp.inf, 0).astype(x.dtype), stack(jnp.zeros_like(form.b), block.R)
     kkt = KKT.of(form.A, D, R, form.objective.P, block)
-    system, y = (
-        Exact(plan.layout.kkt, kkt, typical, plan.precision, LIGHT if plan.polish else SAFE),
-        stack(p.y, p.z.rows),
-    )
+    system = Exact(plan.layout.kkt, kkt, typical, plan.precision, LIGHT if plan.polish else SAFE)
+    y = stack(p.y, p.z.rows)
     f = -(form.objective.gradient(x) + form.A.T @ y)
     g = stack(form.b, form.h.rows - p.s.rows) - form.A @ x
-    dx, v = system.correction(
-        kkt.padded(f), block.mix(g), kkt.padded(x), jnp.where(block.structure.mixes(len(y)), 0, y)
-    )
+    point = kkt.padded(x), jnp.where(block.structure.mixes(len(y)), 0, y)
+    dx, v = system.correction(kkt.padded(f), block.mix(g), *point)
     x, y = x + dx[: len(x)], y + block.unmix(v)
     z = -form.G(form.objective.gradient(x) + form.A.T @ y, -y[m_eq:])
     return Point(x, y[:m_eq], form.slacks(x), z), system

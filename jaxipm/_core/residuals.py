@@ -29,7 +29,7 @@ def default_tolerance(dtype: jnp.dtype | str) -> float:
 
 def measure(form: Form, state: State, signs: bool) -> Residuals:
     """The errors, relative to the data alone. With `signs`, a negative `s` or `z` is one."""
-    size = form.unit + form.objective.size(state.objective)
+    size = form.value_floor + form.objective.size(state.objective)
     return _relative(form, state, form.weights, size, signs)
 
 
@@ -49,7 +49,7 @@ def measure_with_rounding(form: Form, state: State, signs: bool) -> Residuals:
     borne = OF_OBJECTIVE * jnp.abs(state.objective) / abs(Residual(p.x, p.y, p.z))
     most = borne.map(jnp.fmax, borne.map(jnp.ones_like).by_side(MOST_WIDENED * form.typical))
     added = (max(rounding, OF_TERMS) * terms(form, p)).map(jnp.minimum, most)
-    size = form.unit + form.objective.size(state.objective)
+    size = form.value_floor + form.objective.size(state.objective)
     primal, dual = reduced(
         Total(form.objective.value_terms(p.x)), Total(jnp.abs(form.b * p.y), abs(form.h * p.z))
     )
@@ -93,11 +93,11 @@ def _relative(form: Form, state: State, weights: Residual, size: Array, signs: b
     if form.smoothing is not None:
         requests.append(Largest(_off_path(form, p, form.smoothing, weights)))
     primal, dual, *off_path = reduced(*requests)
-    gap = jnp.maximum(jnp.abs(state.spread), state.gap) / size
+    gap = jnp.maximum(jnp.abs(state.duality_gap), state.complementarity) / size
     if form.smoothing is not None:
         gap = jnp.where(form.smoothing > 0, off_path[0], gap)
     # Maxima may drop a NaN, but this sum touches every number of the state.
-    sound = jnp.isfinite(state.spread)
+    sound = jnp.isfinite(state.duality_gap)
     return Residuals(*(jnp.where(sound, e, jnp.inf) for e in (primal, dual, gap)))
 
 

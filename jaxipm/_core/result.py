@@ -14,7 +14,7 @@ from jaxipm._core.termination import Iterate, Monitor, rules_out_a_ray
 from jaxipm._core.vectors import Pairs, Point, Sides
 from jaxipm._types.pytree import Record, record
 from jaxipm._types.solution import Residuals
-from jaxipm._xla.lanes import select, stack, together
+from jaxipm._xla.lanes import select, stack
 from jaxipm._xla.powers import power_of_two
 from jaxipm._xla.reductions import Largest, Total, largest, reduced
 
@@ -81,11 +81,11 @@ def updated(
     solved = attempt.is_stated & (residuals.worst(monitor.errors) <= tol)
     solved &= errors.primal + harm <= jnp.maximum(tol, 2 * data.settings.allowance)
     solved &= ~residuals.cancelled(form, value, terms) & (clipped == 0)
-    slight = jnp.abs(moved) <= MOST_MOVED * tol * (form.unit + jnp.abs(value))
+    slight = jnp.abs(moved) <= MOST_MOVED * tol * (form.value_floor + jnp.abs(value))
     solved &= (attempt.moved == 0) | evidence.inconsistent | slight
 
     better = solved | (attempt.is_stated & (residuals.worst(errors) < residuals.worst(old.errors)))
-    solved, better = together((solved, better & ~old.solved))
+    better &= ~old.solved
     new = best._replace(x=jnp.where(solved, inside, p.x))
     iterate, scales, errors = select(
         better, (new, attempt.scales, errors), (old.iterate, old.scales, old.errors)

@@ -48,16 +48,14 @@ class Sizes(NamedTuple):
         value, primal, dual = reduced(
             Total(form.objective.value_terms(p.x)), Largest(jnp.abs(p.x)), Largest(terms.dual)
         )
-        value = (value + TIED * form.unit) / jnp.maximum(form.pairs, 1)
+        value = (value + TIED * form.value_floor) / jnp.maximum(form.pairs, 1)
 
         def least(price: Array, largest: Array) -> Array:
             return OF_CHANGE * jnp.minimum(value / jnp.abs(price), jnp.maximum(largest, 1))
 
         sizes = terms + Residual(least(p.x, dual), least(p.y, primal), p.z.map(least, primal))
-        ratio, most = (
-            sizes.dual / (jnp.abs(p.x) + least(terms.dual, primal)),
-            TRUSTED[p.x.dtype.name],
-        )
+        ratio = sizes.dual / (jnp.abs(p.x) + least(terms.dual, primal))
+        most = TRUSTED[p.x.dtype.name]
         typical = Typical(ratio / jnp.clip(ratio, 1 / most, most), jnp.ones_like(value))
         logs = form.cone.equilibrate(sizes.slack.map(lambda size: -jnp.round(log2(size))))
         of_s = logs.map(lambda log: nearest_power(log, p.x.dtype))

@@ -14,7 +14,7 @@ from jaxipm._core.vectors import Pairs, Point
 from jaxipm._kkt.exact import Typical
 from jaxipm._kkt.system import Factorization
 from jaxipm._linalg.matrix import Matrix, magnitudes
-from jaxipm._xla.lanes import select, stack, together, widen
+from jaxipm._xla.lanes import select, stack, widen
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import Largest, Total, largest, reduced
 
@@ -35,8 +35,9 @@ def snap(form: Form, optimum: Point, x: Array, active: Pairs) -> Snapped:
         ~polish.onto_bounds(form, x, active)[1],
         stack(jnp.ones((len(form.b), 1), bool), active.rows),
     )
-    one, s, z = jnp.ones(1, x.dtype), active.where(0, optimum.s), active.where(optimum.z)
-    p, system = polish.newton_step(form, Point(x, optimum.y, s, z), active, Typical(one[None], one))
+    typical = Typical(jnp.ones((len(x), 1), x.dtype), jnp.ones(1, x.dtype))
+    s, z = active.where(0, optimum.s), active.where(optimum.z)
+    p, system = polish.newton_step(form, Point(x, optimum.y, s, z), active, typical)
     single = _has_full_rank(system.factorization, form.A, basic, rows, form.lanes)
     rhs = stack(form.b, form.h.rows) - form.A @ jnp.where(basic, 0, p.x)
 
@@ -85,7 +86,7 @@ def _has_full_rank(
         length = jnp.clip(
             jnp.where(curvature > 0, last.length * square / curvature, 1), 1, 1 / still
         )
-        length, moving = together((length, last.moving & (move > still * size) & (size > VANISHED)))
+        moving = last.moving & (move > still * size) & (size > VANISHED)
         v = jnp.where(moving, v - length * d, v)
         return _Projection(v, d, length, moving & (last.passes < MOST_PASSES), last.passes + 1)
 

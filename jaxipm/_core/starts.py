@@ -6,7 +6,7 @@ from jax import Array
 from jaxipm._core.data import favoured_bound
 from jaxipm._core.form import Form
 from jaxipm._core.vectors import Pairs, Point, Sides
-from jaxipm._xla.fusion import stored
+from jaxipm._xla.fusion import in_memory
 from jaxipm._xla.reductions import Total, reduced
 
 PROHIBITIVE = 1e3  # In typical costs.
@@ -14,8 +14,9 @@ LEAST_PRODUCT = 0.3  # As a fraction of the `μ` that a smoothed solve seeks.
 WARM_MARGIN = 1.5  # A warm start's distance from the boundary, in typical residuals.
 
 
-def cold(form: Form, mu: Array | float = 1.0) -> Point:
-    """Near the origin, inside the bounds, and perfectly centred: `s z = mu`."""
+@in_memory
+def _near_the_origin(form: Form, mu: Array | float) -> tuple[Array, Array]:
+    """An `x` inside the bounds, and its distance from them."""
     margin = jnp.minimum((form.ub - form.lb) / 2, 1)
     # A variable with a prohibitive cost starts as near to zero as the central path is.
     avoidable = favoured_bound(form.c, form.lb, form.ub) == 0
@@ -24,7 +25,12 @@ def cold(form: Form, mu: Array | float = 1.0) -> Point:
     x = jnp.clip(0, form.lb + margin, form.ub - margin)
     if form.objective.P is not None:  # The ray probe's weight would make any other `P x` huge.
         x = jnp.where(form.objective.ridge > 0, 0, x)
-    x = stored(x)
+    return x, margin
+
+
+def cold(form: Form, mu: Array | float = 1.0) -> Point:
+    """Near the origin, inside the bounds, and perfectly centred: `s z = mu`."""
+    x, margin = _near_the_origin(form, mu)
     least = form.plan.bounded.pairs(jnp.ones_like(form.h.rows), margin, margin)
     s = form.on.where(form.cone.inside(form.slacks(x), least), 1)
     z = form.on.where(mu * form.cone.gradient(s))
@@ -51,12 +57,13 @@ def warm(form: Form, start: Point) -> Point:
     return Point(start.x, start.y, form.on.where(s, 1), form.on.where(z))
 
 
-def lifted(form: Form, p: Point, mu: Array) -> Point:
-    """`p`, with a product of `mu` in each cone that has one far below it. That would stall a step."""
+@in_memory
+def lifted(form: Form, p: Point, mu: Array) -> tuple[Pairs, Pairs]:
+    """`s` and `z`, with the product `mu` wherever one far below it would stall a step."""
     W = form.cone.scaling(p.s, p.z)
     low = form.on & (LEAST_PRODUCT * mu * form.cone.pooled(W.inner(W.inverse, W.inverse)) > 1)
     s, z = _raised(form, p.s, p.z, Sides(jnp.sqrt(mu), jnp.sqrt(mu)), mu)
-    return Point(p.x, p.y, *stored((low.where(s, p.s), low.where(z, p.z))))
+    return low.where(s, p.s), low.where(z, p.z)
 
 
 def _raised(form: Form, s: Pairs, z: Pairs, least: Sides, mu: Array) -> tuple[Pairs, Pairs]:

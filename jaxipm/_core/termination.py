@@ -17,7 +17,7 @@ from jaxipm._core.vectors import Pairs, Point
 from jaxipm._types.pytree import Record, record
 from jaxipm._types.solution import Residuals
 from jaxipm._xla.fusion import apart
-from jaxipm._xla.lanes import select, together
+from jaxipm._xla.lanes import kernel, select
 from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, largest, reduced
 
@@ -26,12 +26,12 @@ MOST_BEYOND = 3  # Steps past the aim, for undecided pairs. With rounded data th
 
 
 class Iterate(NamedTuple):
-    """A point without its slacks, and the inequalities that are active at the solution it nears."""
+    """A point without its slacks, what the `indicator` keeps of it, and its mean product."""
 
     x: Array
     y: Array
     z: Pairs
-    active: Pairs
+    indicator: Pairs
     mu: Array
 
     def point(self, form: Form) -> Point:
@@ -60,16 +60,8 @@ class Monitor(Record):
 
     @classmethod
     def blank(cls, data: Data) -> "Monitor":
-        origin = jax.tree.map(
-            jnp.zeros_like,
-            Iterate(
-                data.c,
-                data.b,
-                data.h,
-                data.on.map(lambda a: a.astype("float32")) if data.plan.polish else data.on,
-                data.c[0],
-            ),
-        )
+        flags = data.on.map(lambda on: on.astype("float32" if data.plan.polish else bool))
+        origin = jax.tree.map(jnp.zeros_like, Iterate(data.c, data.b, data.h, flags, data.c[0]))
         never, zero = jnp.full(1, jnp.inf, data.c.dtype), jnp.zeros(1, data.c.dtype)
         return cls(origin, Residuals(never, never, never), never, [never] * 4, zero, zero > 0)
 
@@ -104,6 +96,23 @@ class _Look(NamedTuple):
     no_ray: Array
 
 
+@kernel
+def _troubles(
+    attempt: Attempt, form: Form, state: State, monitor: Monitor, errors: Residuals, tol: Array
+) -> tuple[Array, Array, Array, _Look]:
+    """Whose residuals lag, who needs a closer look, who may have a proof, and a first look."""
+    # If the gap has closed without the residuals, rounding may be the cause.
+    live, gap = ~monitor.over, state.complementarity / (form.value_floor + jnp.abs(state.objective))
+    gap = gap if form.smoothing is None else jnp.where(form.smoothing > 0, errors.gap, gap)
+    lagging = live & (gap <= tol) & (residuals.worst(errors) > form.tol)
+    # Without an optimum some residual must level off, so until one does there is nothing to prove.
+    level = jnp.maximum(errors.primal, errors.dual) > LEVEL * jnp.maximum(*monitor.records[:2])
+    in_probe = live & ~attempt.is_stated & (attempt.stage < FACE)
+    suspect = in_probe | (live & attempt.is_stated & level & state.diverging)
+    first = _Look(errors, jnp.where(live, errors.primal, jnp.inf), jnp.zeros(1, bool))
+    return lagging, lagging | in_probe, suspect, first
+
+
 def _look(
     data: Data, attempt: Attempt, form: Form, state: State, monitor: Monitor, known: Evidence
 ) -> tuple[_Look, Evidence]:
@@ -114,14 +123,7 @@ def _look(
     """
     live, tol, signs = ~monitor.over, data.settings.tol, not data.settings.method._interior
     plain = residuals.measure(form, state, signs)
-    # If the gap has closed without the residuals, rounding may be the cause.
-    gap = state.gap / (form.unit + jnp.abs(state.objective))
-    gap = gap if form.smoothing is None else jnp.where(form.smoothing > 0, plain.gap, gap)
-    lagging = live & (gap <= tol) & (residuals.worst(plain) > form.tol)
-    # Without an optimum some residual must level off, so until one does there is nothing to prove.
-    level = jnp.maximum(plain.primal, plain.dual) > LEVEL * jnp.maximum(*monitor.records[:2])
-    in_probe = live & ~attempt.is_stated & (attempt.stage < FACE)
-    suspect = in_probe | (live & attempt.is_stated & level & state.diverging)
+    lagging, unusual, suspect, first = _troubles(attempt, form, state, monitor, plain, tol)
     allowance, p, scales = attempt.allowance(data), state.point, form.scales.sides
 
     def closer_look(look: _Look) -> _Look:
@@ -136,8 +138,6 @@ def _look(
         return apart(lambda: certificates.examine(data, p, scales, allowance, suspect, known))
 
     known = known.replace(error=jnp.full_like(known.error, jnp.inf))
-    first = _Look(plain, jnp.where(live, plain.primal, jnp.inf), jnp.zeros(1, bool))
-    lagging, unusual, suspect, first = together((lagging, lagging | in_probe, suspect, first))
     look = if_any(unusual, closer_look, first, form.lanes, cheap=True)
     return look, if_any(suspect, examined, known, form.lanes, cheap=True)
 
@@ -152,8 +152,27 @@ def check(
     known: Evidence,
 ) -> tuple[Monitor, Evidence, Residuals]:
     """Take a new state into account, and return its errors too."""
-    (now, violation, no_ray), evidence = _look(data, attempt, form, state, monitor, known)
-    p, error, probing = state.point, residuals.worst(now), attempt.seeks_feasibility
+    look, evidence = _look(data, attempt, form, state, monitor, known)
+    closer, new = _judged(data, attempt, form, before, state, monitor, look, evidence)
+    p, mu = state.point, state.complementarity / jnp.maximum(form.pairs, 1)
+    best = select(closer, Iterate(p.x, p.y, p.z, indicator.kept(form, before, p), mu), monitor.best)
+    return new.replace(best=best), evidence, look.errors
+
+
+@kernel
+def _judged(
+    data: Data,
+    attempt: Attempt,
+    form: Form,
+    before: Point,
+    state: State,
+    monitor: Monitor,
+    look: _Look,
+    evidence: Evidence,
+) -> tuple[Array, Monitor]:
+    """Whether this is the best iterate, and the monitor with its new numbers."""
+    now, violation, no_ray = look
+    error, probing = residuals.worst(now), attempt.seeks_feasibility
     at_aim = error <= form.tol
     closer = no_ray | jnp.where(
         probing, violation < monitor.violation, at_aim | (error < residuals.worst(monitor.errors))
@@ -182,18 +201,4 @@ def check(
 
     records = jax.tree.map(jnp.where, progress, measures, monitor.records)
     least = select(closer, now, monitor.errors), jnp.minimum(monitor.violation, violation)
-    closer, new = together(
-        (closer, Monitor(monitor.best, *least, records, idle, monitor.over | over))
-    )
-    best = select(
-        closer,
-        Iterate(
-            p.x,
-            p.y,
-            p.z,
-            (indicator.trend if form.plan.polish else indicator.active)(before, p),
-            state.gap / jnp.maximum(form.pairs, 1),
-        ),
-        monitor.best,
-    )
-    return new.replace(best=best), evidence, now
+    return closer, Monitor(monitor.best, *least, records, idle, monitor.over | over)

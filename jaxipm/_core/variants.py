@@ -1,5 +1,7 @@
 """The problem that each stage of `attempts.py` solves, as data for the one loop."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,22 +11,13 @@ from jaxipm._core.face import Face
 from jaxipm._core.form import Form, Variant
 from jaxipm._core.residuals import default_tolerance
 from jaxipm._core.vectors import Pairs
-from jaxipm._xla.lanes import select, together
+from jaxipm._xla.lanes import kernel, select
 
 
 def form_of(data: Data, attempt: Attempt, nearest: Array, face: Face | None) -> Form:
     """`nearest` is the point at which a probe arrived."""
-    stage, probing, settings = attempt.stage, attempt.seeks_feasibility, data.settings
-    scales = select(probing | (stage == RAY_PROBE), data.scales.sides, attempt.scales)
-    elasticity = jnp.where(probing, attempt.allowance(data), 0)
-    smoothing = settings.smoothing
-    if smoothing is not None:
-        smoothing /= scales.primal * scales.dual
-        smoothing = jnp.where(attempt.smoothed & attempt.is_stated, smoothing, 0)
-    tol, costs, ray_probe = _aim(data, attempt), ~probing, stage == RAY_PROBE
-    numbers = scales, elasticity, smoothing, tol, costs, ray_probe
-    scales, elasticity, smoothing, tol, costs, ray_probe = together(numbers)
-
+    stage = attempt.stage
+    scales, elasticity, smoothing, tol, costs, ray_probe = _numbers(data, attempt)
     b, h = _right_hand_sides(data, attempt, nearest, elasticity)
     variant = Variant(scales, data.c, b, h, costs, elasticity, ray_probe, None)
     if face is not None:
@@ -32,6 +25,18 @@ def form_of(data: Data, attempt: Attempt, nearest: Array, face: Face | None) -> 
         variant = variant.replace(c=select(descends, face.c, data.c), held=face.held & descends)
     form = Form.of(data, variant, tol)
     return form.replace(smoothing=smoothing, descends=stage == FACE, warm=stage == WARM)
+
+
+@kernel
+def _numbers(data: Data, attempt: Attempt) -> tuple[Any, ...]:
+    """The scales, elasticity, smoothing and aim, if costs count, and if it seeks a ray."""
+    probing, ray_probe = attempt.seeks_feasibility, attempt.stage == RAY_PROBE
+    scales = select(probing | ray_probe, data.scales.sides, attempt.scales)
+    elasticity, smoothing = jnp.where(probing, attempt.allowance(data), 0), data.settings.smoothing
+    if smoothing is not None:
+        smoothing /= scales.primal * scales.dual
+        smoothing = jnp.where(attempt.smoothed & attempt.is_stated, smoothing, 0)
+    return scales, elasticity, smoothing, _aim(data, attempt), ~probing, ray_probe
 
 
 def _aim(data: Data, attempt: Attempt) -> Array:

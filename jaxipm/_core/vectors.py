@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._types.pytree import record
-from jaxipm._xla.fusion import in_solver, stored
+from jaxipm._xla.fusion import in_memory, in_solver
 from jaxipm._xla.lanes import stack
 from jaxipm._xla.reductions import Total, largest, reduced, total
 
@@ -162,10 +162,11 @@ class Point(Entrywise):
     s: Pairs
     z: Pairs
 
+    @in_memory
     def moved(self, d: "Point", primal: Array | float, dual: Array | float) -> "Point":
         """The point after a step along `d`, of one length for `x, s` and another for `y, z`."""
         x, y = self.x + primal * d.x, self.y + dual * d.y
-        return stored(Point(x, y, self.s + primal * d.s, self.z + dual * d.z))
+        return Point(x, y, self.s + primal * d.s, self.z + dual * d.z)
 
 
 @record

@@ -61,11 +61,11 @@ def _without_lane(tree: Any) -> Any:
 
 
 def _linearized(
-    plan: Plan, lp: Problem, u: Unknowns, mu: Array, active: Array, outcome: Outcome
+    plan: Plan, lp: Problem, u: Unknowns, mu: Array, active: Array, slack: Array
 ) -> tuple[Block, Array]:
-    """The cone's block, and its mixed slack. The slack has the solver's digits."""
+    """The cone's block, and its mixed slack. The solver's own `slack` has the exact zeros."""
     s = finite(lp.b_ub) - times(lp.A_ub, u.x)
-    s = jnp.pad(outcome.slack, (len(s) - len(outcome.slack), 0)) + (s - lax.stop_gradient(s))
+    s = jnp.pad(slack, (len(s) - len(slack), 0)) + (s - lax.stop_gradient(s))
     z = u.y_ub if lp.maximize else -u.y_ub
     return plan.cone.linearize(*_with_lane((s, z, mu, active)))
 
@@ -97,9 +97,8 @@ def _solved(
     def invert(_: Any, v: Array) -> Array:
         held = (jnp.where(keep, a, jnp.inf) for a in (D, R))
         system = lp.A_eq, lp.A_ub, P, *held, *jnp.split(v, split)
-        return finite(
-            jnp.concatenate(solve(*system, outcome.typical, vertex, _without_lane(block)))
-        )
+        found = solve(*system, outcome.contact.typical, vertex, _without_lane(block))
+        return finite(jnp.concatenate(found))
 
     b = jnp.where(free, jnp.concatenate([jnp.pad(f, (0, len(block.D))), g]), 0)
     v = jnp.where(free, lax.custom_linear_solve(apply, b, invert, symmetric=True), 0)
@@ -122,17 +121,15 @@ def _attach_jvp(
     (lp, mu, _, outcome), (d, dmu, _, _) = primals, tangents
     u, keep = attach(solve, plan, *primals), has_point(outcome.status)
     sense, m_eq = -1 if lp.maximize else 1, len(u.y_eq)
-    lp, rate = cleaned(lp), jnp.zeros((), u.x.dtype)
-    level = rate if outcome.mu is None else jnp.where(keep, finite(outcome.mu), 0)
-    if mu is not None:
+    lp, contact, rate = cleaned(lp), outcome.contact, jnp.zeros((), u.x.dtype)
+    level = rate if contact.mu is None else jnp.where(keep, finite(contact.mu), 0)
+    if mu is not None:  # A traced μ may be 0.
         smooth = keep & (mu > 0)
-        level, rate = (
-            jnp.where(smooth, mu, level),
-            jnp.where(smooth, filled(dmu), 0) / jnp.where(smooth, mu, 1),
-        )
-    active = outcome.active or (jnp.zeros(len(u.y_ub), bool), *[outcome.fixed] * 2)
-    k = _bounds(u, level, active[1:], outcome.fixed)
-    block, slack = _linearized(plan, lp, u, level, active[0], outcome)
+        level = jnp.where(smooth, mu, level)
+        rate = jnp.where(smooth, filled(dmu), 0) / jnp.where(smooth, mu, 1)
+    active = contact.active or (jnp.zeros(len(u.y_ub), bool), contact.fixed, contact.fixed)
+    k = _bounds(u, level, active[1:], contact.fixed)
+    block, slack = _linearized(plan, lp, u, level, active[0], contact.slack)
 
     # First x follows its bounds. The system then gives the rest, without cancellation.
     dlb, dub, stiffness = filled(d.lb), filled(d.ub), k.lower + k.upper
@@ -148,7 +145,7 @@ def _attach_jvp(
     f = -sense * (reduced - (u.z_lb + u.z_ub) * rate)
     g = block.mix(g[:, None])[:, 0] - jnp.pad(slack[:, 0], (m_eq, 0)) * rate
     D = jnp.where(k.at_lower | k.at_upper, jnp.inf, stiffness)
-    vertex = None if outcome.active is None or plan.polish else level == 0
+    vertex = None if contact.active is None or plan.polish else level == 0
     rest, dy = _solved(solve, plan, lp, D, block, f, g, outcome, vertex)
 
     # An active bound takes up the change of its reduced cost, and a barrier resists the move.

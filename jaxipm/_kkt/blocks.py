@@ -39,9 +39,9 @@ class Structure(NamedTuple):
     def rows(self) -> int:
         return self.T.shape[0]
 
-    def mixes(self, length: int) -> np.ndarray:
+    def mixes(self, length: int) -> Array:
         """Which of this many rows it covers, with one lane."""
-        return np.arange(length)[:, None] >= length - self.rows
+        return jnp.asarray(np.arange(length)[:, None] >= length - self.rows)
 
 
 class Block(Protocol):

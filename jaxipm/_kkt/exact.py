@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxipm._kkt.system import KKT, Backend, Pair
 from jaxipm._linalg.matrix import Matrix
-from jaxipm._xla.lanes import select, stack, together, widen
+from jaxipm._xla.lanes import kernel, select, stack, widen
 from jaxipm._xla.loops import if_any, while_any
 from jaxipm._xla.powers import power_of_two
 from jaxipm._xla.reductions import Total, larger, largest, reduced, total
@@ -36,7 +36,7 @@ class Typical(NamedTuple):
     """What a solution says of the sizes in its system.
 
     Attributes:
-        D: For each variable, or for all, the size of its dual equation's terms over its own size.
+        D: For each variable, the size of its dual equation's terms over its own size.
         softest: The fraction of that which a barrier can be as small as.
     """
 
@@ -89,7 +89,7 @@ class Exact:
             coupling = A.fold(lambda a, w: a * a * w, 1 / D, larger)
             R = jnp.maximum(R, jnp.where(coupling > 0, least_R * coupling, floor * of_R))
             pinned = float(jnp.finfo(D.dtype).max) ** 0.8
-            return jnp.where(D < pinned, D, pinned), jnp.where(R < pinned, R, pinned)
+            return jnp.fmin(D, pinned), jnp.fmin(R, pinned)
 
         D = kkt.D  # A singular P can have a positive diagonal, which so needs raising all over.
         if kkt.P is not None and kkt.P.coupling is not None:
@@ -108,9 +108,8 @@ class Exact:
     def correction(self, f: Array, g: Array, x: Array, y: Array) -> Pair:
         """A short solution, to within a rounding of the point `(x, y)` that it is to correct."""
         size, b, point = self._scaled(f, g, self.roots * stack(x, y))
-        return self._unscaled(
-            size * self._conjugate_residuals(b, 0 * b, b, beside=point, most=FEW_STEPS).v
-        )
+        found = self._conjugate_residuals(b, 0 * b, b, beside=point, most=FEW_STEPS)
+        return self._unscaled(size * found.v)
 
     def solve(self, f: Array, g: Array) -> Pair:
         """The solution, or if there is none the pseudoinverse's."""
@@ -193,8 +192,7 @@ class Exact:
             # Across two nearly parallel rows, the useful part of the image is their angle times
             # `|dx|`. Rows that only the rounding of the data keeps apart count as one.
             going &= overlap**2 > (ROUNDINGS * self.data_eps) ** 2 * left * jnp.minimum(dx, dy)
-            scale = jnp.where(going, lax.rsqrt(square), 0)
-            going, scale, length = together((going, scale, scale * overlap))
+            going, scale, length = _step_lengths(going, square, overlap)
             d, image = (jnp.where(going, scale * a, 0) for a in (d, image))
             v, residual = select(
                 going, (s.v + length * d, s.residual - length * image), (s.v, s.residual)
@@ -237,18 +235,25 @@ class Exact:
         return last[0], last[1]
 
 
+@kernel
+def _step_lengths(going: Array, square: Array, overlap: Array) -> tuple[Array, Array, Array]:
+    """Who goes on, the factor that normalizes an image, and the step along its direction."""
+    scale = jnp.where(going, lax.rsqrt(square), 0)
+    return going, scale, scale * overlap
+
+
 def _typical_diagonals(kkt: KKT, of_x: Array) -> Pair:
     """A `D` and an `R` beside which the largest entry in each row of `A` is 1."""
 
     def opposite(A: Matrix, diagonal: Array) -> Array:
         return A.fold(lambda a, w: a * a * w, jnp.where(diagonal > 0, 1 / diagonal, 0), larger)
 
-    D = kkt.padded(of_x) if len(of_x) > 1 else of_x * jnp.ones_like(kkt.D)
+    D = kkt.padded(of_x)
     R = opposite(kkt.A, D)
-    if 1 < len(of_x) < len(D):
+    if len(of_x) < len(D):  # The unknowns that the blocks add take their sizes from their rows.
         D = jnp.where(D > 0, D, opposite(kkt.A.T, jnp.maximum(R, kkt.R)))
-    D = jnp.where(D > 0, D, jnp.where(kkt.D > 0, 0, 1))
-    return D, jnp.where(R > 0, R, jnp.where(kkt.R > 0, 0, 1 / of_x[:1]))
+    # An empty row or column has only its diagonal to go by.
+    return jnp.where(D + kkt.D > 0, D, 1), jnp.where(R + kkt.R > 0, R, 1 / of_x[:1])
 
 
 def _norms(*vectors: Array) -> list[Array]:

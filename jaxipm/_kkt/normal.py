@@ -12,7 +12,7 @@ from jax import Array
 from jaxipm._kkt.system import KKT, Pair
 from jaxipm._linalg import gram, symbolic
 from jaxipm._types.sparse import Pattern
-from jaxipm._xla.fusion import stored
+from jaxipm._xla.fusion import in_memory
 from jaxipm._xla.lanes import widen
 
 LARGEST_ACROSS_LANES = 24  # A larger dense factor is faster in LAPACK, one member at a time.
@@ -58,13 +58,21 @@ class _Factorization:
 
     def solve(self, f: Array, g: Array) -> Pair:
         f, g = (-g, f) if self.by_columns else (f, g)
-        u = stored(self.weights * f)
+        u = self._weighted(f)
         return self._finish(u, self.A @ u - g)
+
+    @in_memory
+    def _weighted(self, f: Array) -> Array:
+        return self.weights * f
+
+    @in_memory
+    def _eliminated(self, u: Array | float, v: Array) -> Array:
+        return u - self.weights * (self.A.T @ v)
 
     def _finish(self, u: Array | float, b: Array) -> Pair:
         """`dx` and `dy`, from `u = D⁻¹ f` and `b = A u - g`."""
         v = self._solve(b)
-        u = stored(u - self.weights * (self.A.T @ v))
+        u = self._eliminated(u, v)
         return (-v, u) if self.by_columns else (u, v)
 
     def inexact(self, top: Array, bottom: Array) -> Array:

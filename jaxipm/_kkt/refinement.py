@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxipm._kkt.system import Factorization, Pair
-from jaxipm._xla.lanes import select, together
+from jaxipm._xla.lanes import select
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import total
 
@@ -47,7 +47,7 @@ def conjugate_gradients(
         solution = s.solution[0] + length * dx, s.solution[1] + length * dy
         residual = s.residual - length * image
         size = norm(residual)
-        better, size = together(((size < s.least) & (s.least > 1) & jnp.isfinite(length), size))
+        better = (size < s.least) & (s.least > 1) & jnp.isfinite(length)
         best, least = select(better, (solution, size), (s.best, s.least))
         return _Search(solution, residual, (dx, dy), best, least, product, s.steps + 1)
 

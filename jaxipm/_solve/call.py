@@ -143,7 +143,8 @@ def _differentiable(job: Job, mode: Mode, outcome: Outcome) -> Solution:
     lp, mu, u = job.lp, job.settings.smoothing, outcome.unknowns
     linear_solve = functools.partial(kernels.linear_solve, job.plan, mode)
     if mu is not None and not is_traced(mu) and float(mu) > 0:
-        outcome = outcome._replace(active=None)  # No member needs the derivatives of a vertex.
+        # No member needs the derivatives of a vertex.
+        outcome = outcome._replace(contact=outcome.contact._replace(active=None))
     if outcome.centre is None:
         u = attach(linear_solve, job.plan, lp, mu, u, outcome)
     else:

@@ -19,13 +19,10 @@ def cone_of(conic: Conic) -> Product:
     """For a completed problem."""
     A = conic.A_cone
     if isinstance(A, Sparse):
-        return Product.of(
-            conic, sp.csr_array((np.ones(len(A.rows), bool), (A.rows, A.cols)), A.shape)
-        )
-    unknown = isinstance(A, jax.core.Tracer)
-    return Product.of(
-        conic, sp.csr_array((len(A), 1)) if unknown else sp.csr_array(np.asarray(A) != 0)
-    )
+        nonzeros = sp.csr_array((np.ones(len(A.rows), bool), (A.rows, A.cols)), A.shape)
+    else:
+        nonzeros = sp.csr_array(np.asarray(A) != 0 if _module(A) is np else (len(A), 1))
+    return Product.of(conic, nonzeros)
 
 
 def _module(*arrays: Any) -> Any:

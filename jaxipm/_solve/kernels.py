@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxipm._core import loop, stages
-from jaxipm._core.job import Job, Outcome, Plan, Unknowns
+from jaxipm._core.job import Contact, Job, Outcome, Plan, Unknowns
 from jaxipm._derivatives import system
 from jaxipm._derivatives.system import Linearization
 from jaxipm._kkt.exact import Typical
@@ -96,6 +96,13 @@ def _outcome_shapes(job: Job) -> Outcome:
         idle = jax.eval_shape(lambda job: stages.solve_block(job, 1, lambda _, run: run), one_lane)
         return jax.tree.map(lambda a: shaped(a.shape[:-1], a.dtype), idle)
     u, number, count = Unknowns.like(lp), shaped((), lp.c.dtype), shaped((), jnp.int32)
+    contact = Contact(
+        active=(shaped(lp.b_ub.shape, bool), flags := shaped(lp.c.shape, bool), flags),
+        fixed=flags,
+        slack=shaped((plan.cone.structure.rows,), lp.c.dtype),
+        mu=number if plan.polish else None,
+        typical=Typical(u.x, number),
+    )
     return Outcome(
         unknowns=u,
         fun=number,
@@ -105,10 +112,6 @@ def _outcome_shapes(job: Job) -> Outcome:
         certificate=Certificate(*u[1:], u.x),
         history=None,
         centre=u if settings.straight_through else None,
-        active=(shaped(lp.b_ub.shape, bool), *[shaped(lp.c.shape, bool)] * 2),
-        fixed=shaped(lp.c.shape, bool),
-        slack=shaped((plan.cone.structure.rows,), lp.c.dtype),
-        mu=number if plan.polish else None,
-        typical=Typical(shaped((len(lp.c) if plan.polish else 1,), lp.c.dtype), number),
+        contact=contact,
         vertex=shaped((), bool) if settings.vertex or plan.polish else None,
     )

@@ -4,8 +4,9 @@ Users own the outer `jit`, so compiler options are no remedy. For an accelerator
 does nothing but compute its value.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array, lax
@@ -13,6 +14,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 # Whether code is being traced for an accelerator. JAX's caches tell its values apart.
 accelerator = jax.make_user_context(default_value=None)
@@ -42,6 +44,11 @@ def stored(tree: T) -> T:
         return lax.div(a, one)
 
     return tree if for_accelerator() else jax.tree.map(leaf, tree)
+
+
+def in_memory(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a stage whose results are `stored`."""
+    return functools.wraps(function)(lambda *args, **kwargs: stored(function(*args, **kwargs)))
 
 
 def apart(function: Callable[[], T]) -> T:

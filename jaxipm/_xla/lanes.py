@@ -45,12 +45,13 @@ def stack(*vectors: Array) -> Array:
 
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """Mark a stage whose results are worked out once and `together`."""
+    """Mark a stage whose numbers come from one kernel, and so do its vectors of one length."""
 
     @functools.wraps(function)
     def stage(*args: P.args, **kwargs: P.kwargs) -> T:
         result = function(*args, **kwargs)
-        return together(together(result, (args, kwargs)), (args, kwargs), ndim=2)
+        known = [a for a in jax.tree.leaves((args, kwargs)) if np.ndim(a) > 1]
+        return together(together(result, known), known, ndim=2)
 
     return stage
 

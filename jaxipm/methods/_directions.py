@@ -40,7 +40,7 @@ def mean_product(form: Form, state: State) -> Array:
         >>> stepping.mean_product(form, stepping.positive_start(form)).tolist()
         [1.0]
     """
-    return jnp.where(form.pairs > 0, state.gap / pairs(form), 1)
+    return jnp.where(form.pairs > 0, state.complementarity / pairs(form), 1)
 
 
 def norm(form: Form, v: Pairs) -> Array:

@@ -45,7 +45,7 @@ system of the problem itself. Its steps are short while the solution is far larg
 so a short one is followed by a step of the whole model.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,9 +55,9 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.newton import Newton
 from jaxipm._core.residuals import beyond
-from jaxipm._core.vectors import Pairs, Residual, Sides
+from jaxipm._core.vectors import Pairs, Point, Residual, Sides
 from jaxipm._kkt.system import Pair
-from jaxipm._xla.lanes import together
+from jaxipm._xla.lanes import kernel
 from jaxipm._xla.reductions import Total, reduced
 
 # The primal and dual regularization of `Newton`, as fractions of μ. They bound the system's
@@ -127,17 +127,7 @@ class Homogeneous:
             state = state.replace(residual=beyond(form, state, enough))
         self.state = state
 
-        mu = jnp.maximum((state.gap + self.kappa) / (form.pairs + 1), self.goal)
-        dtype = mu.dtype.name
-        fade = jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
-        primal, dual = (
-            mu * jnp.where(self.centring, CENTRAL[dtype], fade * fraction)
-            for fraction in REGULARIZATION[dtype]
-        )
-        floor = jnp.clip(floor, LEAST_FLOOR[dtype], 1)
-        self.mu, self.floor, *regularization = together(
-            (mu, floor, primal + floor * form.unit, dual, LEAST_FLOOR[dtype] / floor)
-        )
+        self.mu, self.floor, *regularization = self._regularization(floor)
         self.newton = Newton(form, state.point, *regularization)
         self.scaling, self.r = self.newton.scaling, self.newton.mixed(state.residual)
         self.lam = form.on.where(self.scaling.lam)
@@ -145,7 +135,20 @@ class Homogeneous:
         self.u = self.newton.solve(self.r, -2 * self.lam)
         u = self.newton.direction(self.u, self.r, -2 * self.lam)
         # Only rounding can make `s·z - r·u` negative.
-        self.pivot = self.kappa + jnp.maximum(state.gap - self.r.dot(u), 0)
+        self.pivot = self.kappa + jnp.maximum(state.complementarity - self.r.dot(u), 0)
+
+    @kernel
+    def _regularization(self, floor: Array) -> tuple[Array, ...]:
+        """`μ`, the floor within its limits, and the arguments of `Newton`."""
+        form, dtype = self.form, floor.dtype.name
+        mu = jnp.maximum((self.state.complementarity + self.kappa) / (form.pairs + 1), self.goal)
+        fade = jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
+        primal, dual = (
+            mu * jnp.where(self.centring, CENTRAL[dtype], fade * fraction)
+            for fraction in REGULARIZATION[dtype]
+        )
+        floor = jnp.clip(floor, LEAST_FLOOR[dtype], 1)
+        return mu, floor, primal + floor * form.value_floor, dual, LEAST_FLOOR[dtype] / floor
 
     def _of_d(self, rhs: RightHandSide, t: Array) -> tuple[Residual, Pairs]:
         """The right-hand side for which `Newton` gives the `d` that goes with this `t`."""
@@ -160,7 +163,7 @@ class Homogeneous:
         eta, pairs, kappa = rhs
         if guessed:
             vanishing = (self.kappa > FADE_FROM) & self.state.diverging & ~self.centring
-            (t0,) = together((jnp.where(vanishing & self.form.live, -eta, 0),))
+            t0 = jnp.where(vanishing & self.form.live, -eta, 0)
             r, q = self._of_d(rhs, t0)
             d = self.newton.solve_from_point(r, q, -t0, self.mu)
         else:
@@ -171,8 +174,8 @@ class Homogeneous:
             (numerator,) = reduced(products)
         else:
             (numerator,) = reduced(Total(products.parts, self.scaling.inner(self.lam, pairs)))
-            numerator += self.kappa * kappa + eta * (self.state.gap + self.kappa)
-        numerator -= t0 * (self.state.gap + self.kappa)
+            numerator += self.kappa * kappa + eta * (self.state.complementarity + self.kappa)
+        numerator -= t0 * (self.state.complementarity + self.kappa)
         more = jnp.where(self.held, 0, numerator) / self.pivot
         return Direction(rhs, (d[0] + more * self.u[0], d[1] + more * self.u[1]), t0 + more)
 
@@ -188,7 +191,7 @@ class Homogeneous:
             zero = self.r.map(jnp.zeros_like)
             added = -self.r.dot(self.newton.direction(correction, zero, zero.slack)) / removed
             kept = jnp.where((added > 0) & ~self.held, self.pivot / (self.pivot + added), 1)
-            kept, more = together((kept, (kept - 1) * removed))
+            more = (kept - 1) * removed
             dx, dy = (
                 d + kept * c + more * u for d, c, u in zip(old[0], correction, self.u, strict=True)
             )
@@ -219,15 +222,19 @@ class Homogeneous:
         turns = (slope < 0) & (curvature > 0) & ~self.centring
         return jnp.where(turns, -slope / (2 * curvature), jnp.inf)
 
+    @kernel
+    def _after(self, t: Array, step: Step, lengths: Sides, failed: Array) -> tuple[Any, ...]:
+        """The lengths, the same over each side's new `τ`, and the new `κ` and floor."""
+        tau = 1 + lengths * t
+        kappa = self.kappa * (1 + lengths.dual * step.kappa) / tau.dual
+        return lengths, lengths / tau, kappa, self.floor * jnp.where(failed, RISE, 1 / SINK)
+
     def moved(self, v: Direction, step: Step, lengths: Sides, failed: Array) -> State:
         """The state after steps of these lengths, with each side divided by its own new `τ`."""
-        tau = 1 + lengths * v.t
-        kappa = self.kappa * (1 + lengths.dual * step.kappa) / tau.dual
-        floor = self.floor * jnp.where(failed, RISE, 1 / SINK)
-        lengths, scaled, kappa, floor = together((lengths, lengths / tau, kappa, floor))
+        lengths, scaled, kappa, floor = self._after(v.t, step, lengths, failed)
         d = self.newton.expand(v.d, step.s - v.t * self.lam, self._of_d(v.rhs, v.t)[1])
         point = self.state.point.moved(self.newton.unmixed(d), scaled.primal, scaled.dual)
         if self.form.smoothing is not None:
-            point = starts.lifted(self.form, point, self.goal)
+            point = Point(point.x, point.y, *starts.lifted(self.form, point, self.goal))
         state = State.at(self.form, point, lengths.primal, lengths.dual)
         return state.replace(progress={"kappa": kappa}, extra=(kappa, floor))

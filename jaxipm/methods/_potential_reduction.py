@@ -61,7 +61,7 @@ class PotentialReduction(FeasibleMethod):
 
     def move(self, form: Form, state: State, mu: Array) -> Move:
         p, n, rho = state.point, pairs(form), self._rho(form)
-        target = state.gap / (n + rho)
+        target = state.complementarity / (n + rho)
         d = newton_direction(form, state, target, removed=rho / (n + rho))
         if self.line_search:
             theta = _minimizer(form, p, d, n + rho)

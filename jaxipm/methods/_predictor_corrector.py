@@ -20,10 +20,10 @@ from jaxipm._core import starts
 from jaxipm._core.form import Form
 from jaxipm._core.method import Method, State
 from jaxipm._core.vectors import Point, Sides
-from jaxipm._xla.lanes import select, together
+from jaxipm._xla.lanes import kernel, select
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import add
-from jaxipm.methods._homogeneous import Direction, Homogeneous, RightHandSide
+from jaxipm.methods._homogeneous import Direction, Homogeneous, RightHandSide, Step
 
 SHORT_AFFINE, SAFE_SIGMA = 0.1, 0.1  # Below the first affine length, σ is at least the second.
 CORRECTORS_FROM = 150  # Below this order a factorization costs too little to be worth saving.
@@ -62,7 +62,7 @@ class PredictorCorrector(Method):
         if start is not None:
             point = select(form.warm, starts.warm(form, start), point)
         state = State.at(form, point)
-        kappa = jnp.where(form.pairs > 0, state.gap / form.pairs, 1)
+        kappa = jnp.where(form.pairs > 0, state.complementarity / form.pairs, 1)
         if form.smoothing is not None:
             kappa = jnp.where(form.smoothing > 0, form.smoothing, kappa)
         return state.replace(extra=(kappa, jnp.zeros_like(kappa)), progress={"kappa": kappa})
@@ -79,22 +79,8 @@ class PredictorCorrector(Method):
         affine = system.solve(RightHandSide(eta=1.0, pairs=pairs, kappa=-1.0))
         predicted = system.step_along(affine)
 
-        # Centring. Mehrotra's σ is (μ_affine / μ)³, and here a step of length α leaves (1 - α) μ.
-        # The shorter of the two lengths counts twice. Curved cones jam without more centring.
-        left = 1 - predicted.lengths
-        most = jnp.maximum(left.primal, left.dual)
-        sigma = most**2 * jnp.minimum(left.primal, left.dual) ** (form.cone.caution.power - 2)
-
-        # The safeguard. After a short affine step, centre more and trust its second order less.
-        short = 1 - most < SHORT_AFFINE
-        sigma = jnp.where(short, jnp.maximum(sigma, SAFE_SIGMA), sigma)
-        weight = jnp.where(short, 1 - most, 1)
-        target = jnp.maximum(sigma * system.mu, system.goal)
-
         # The combined direction aims at σ μ, less the second-order terms Δs Δz and Δτ Δκ.
-        eta = jnp.where(system.centring, 1, 1 - sigma)
-        kappa = target / system.kappa - 1 - weight * affine.t * predicted.kappa
-        target, eta, weight, kappa = together((target, eta, weight, kappa))
+        target, eta, weight, kappa = _centring(system, affine.t, predicted)
         second_order = weight * scaling.correction(predicted.s, predicted.z)
         pairs = form.masked(target * scaling.inverse - lam - second_order)
         rhs = RightHandSide(eta, pairs, kappa)
@@ -111,10 +97,8 @@ class PredictorCorrector(Method):
         common = jnp.minimum(step.lengths.primal, step.lengths.dual)
         if form.objective.P is not None:
             common = jnp.minimum(common, system.length_of_least_mu(direction, step))
-        tied = (
-            (state.diverging & (system.kappa > 1)) | (form.objective.ridge > 0) | form.plan.polish
-        )
-        lengths = select(tied, Sides(common, common), step.lengths)
+        tied = (state.diverging & (system.kappa > 1)) | (form.objective.ridge > 0)
+        lengths = select(tied | form.plan.polish, Sides(common, common), step.lengths)
         return system.moved(direction, step, lengths, failed)
 
     def _stalling(self, form: Form) -> tuple[Array | float, Array | float]:
@@ -129,6 +113,24 @@ class PredictorCorrector(Method):
         if self.correctors is not None:
             return self.correctors
         return form.cone.caution.correctors if form.plan.layout.kkt.order >= CORRECTORS_FROM else 0
+
+
+@kernel
+def _centring(system: Homogeneous, t: Array, predicted: Step) -> tuple[Array, Array, Array, Array]:
+    """`σ μ`, `η`, the weight of the second-order terms, and `q.kappa`, from the affine step."""
+    # Mehrotra's σ is (μ_affine / μ)³, and here a step of length α leaves (1 - α) μ. The shorter of
+    # the two lengths counts twice, and a cone may ask for a lower power.
+    left = 1 - predicted.lengths
+    most, least = jnp.maximum(left.primal, left.dual), jnp.minimum(left.primal, left.dual)
+    sigma = most**2 * least ** (system.form.cone.caution.power - 2)
+
+    # The safeguard. After a short affine step, centre more and trust its second order less.
+    short = 1 - most < SHORT_AFFINE
+    sigma = jnp.where(short, jnp.maximum(sigma, SAFE_SIGMA), sigma)
+    weight = jnp.where(short, 1 - most, 1)
+    target = jnp.maximum(sigma * system.mu, system.goal)
+    kappa = target / system.kappa - 1 - weight * t * predicted.kappa
+    return target, jnp.where(system.centring, 1, 1 - sigma), weight, kappa
 
 
 class _Search(NamedTuple):

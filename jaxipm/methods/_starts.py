@@ -84,7 +84,7 @@ def centre(form: Form, state: State, wanted: Array) -> tuple[State, Array]:
         d = direction(form, state, p.z, mu, beyond(form, state, allowed), mu - p.s * p.z)
         primal, dual = (jnp.minimum(TO_BOUNDARY * room, 1) for room in longest_steps(p, d))
         new = State.at(form, p.moved(d, primal, dual))
-        going &= jnp.isfinite(new.spread)
+        going &= jnp.isfinite(new.duality_gap)
         return count + 1, going & ~arrived(new) & ~_diverged(new.point), select(going, new, state)
 
     carry = jnp.int32(0), *widen((wanted, state), form.lanes)

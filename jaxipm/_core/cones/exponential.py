@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._core.cones.interface import CURVED, Number
+from jaxipm._core.cones.interface import CURVED, Number, ratio
 from jaxipm._core.cones.nonsymmetric import DahlAndersen, Triangular, triangular
 from jaxipm._core.cones.triples import Triangle, Triple, combined, dot, joined, product, split
 from jaxipm._kkt.blocks import Structure
@@ -71,9 +71,9 @@ class Exponential:
 
     def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
         if not dual:
-            return joined(_project(*split(v), self.shift))
+            return joined(_project(split(v), self.shift))
         minus_r, z_w, z_v = split(v)
-        u, w, r = _project(minus_r - z_v, z_w, -minus_r, -self.shift)
+        u, w, r = _project((minus_r - z_v, z_w, -minus_r), -self.shift)
         return joined((-r, w, jnp.where((u == minus_r - z_v) & (r == -minus_r), z_v, -u - r)))
 
     def gradient(self, s: Array) -> Array:
@@ -87,36 +87,25 @@ class Exponential:
 
     def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
         (u, w, v), (z_u, z_w, z_v) = split(s), split(z)
-        (u, w, v), (z_u, z_w, z_v) = _complementary(
-            (u - self.shift * v, w, v), (z_u, z_w, z_v + self.shift * z_u)
-        )
+        unsheared = (u - self.shift * v, w, v), (z_u, z_w, z_v + self.shift * z_u)
+        (u, w, v), (z_u, z_w, z_v) = _complementary(*unsheared)
         return joined((u + self.shift * v, w, v)), joined((z_u, z_w, z_v - self.shift * z_u))
 
     def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple[Triangular, Array]:
-        """On the boundary `s` is held across it, is free along its ray, and else meets curvature."""
+        """At `μ = 0` the boundary holds `s`, but for its ray and for the curvature around it."""
         (_, w, v), (z_u, z_w, z_v) = split(s), split(z)
-        least = (
-            jnp.finfo(s.dtype).tiny ** 0.45
-        )  # Of `r / z_w` and its inverse, so both have squares.
+        least = jnp.finfo(s.dtype).tiny ** 0.45  # So `r / z_w` and its inverse have squares.
         r = jnp.where(-z_u > least * z_w, -z_u, 0)
         v = jnp.where((v > 0) & ((r == 0) | (z_w > least * r)), v, 0)
         z_w = jnp.where(z_w > least * r, z_w, 0)
         w = jnp.maximum(w, 0)
-        weight = _ratio(mu, mu + r * v, 0)  # That of `-log w` in the second derivative by `w`.
-        psi = _ratio(mu, r, 0)
-        T = Triangle(
-            _ratio(z_w, r, 0) * (weight - 1),
-            _ratio(_ratio(mu, v, 0) - z_v, r, 0),
-            -_ratio(r, z_w, 0),
-        )
-        along = jnp.where(v > 0, _ratio(v * v, mu * (2 - weight), jnp.inf), 0)
-        R = _ratio(psi, r, jnp.inf), _ratio(w, z_w, jnp.inf), along
+        weight = ratio(mu, mu + r * v, 0)  # That of `-log w` in the second derivative by `w`.
+        psi = ratio(mu, r, 0)
+        normal = ratio(z_w, r, 0) * (weight - 1), ratio(ratio(mu, v, 0) - z_v, r, 0)
+        T = Triangle(*normal, -ratio(r, z_w, 0))
+        along = jnp.where(v > 0, ratio(v * v, mu * (2 - weight), jnp.inf), 0)
+        R = ratio(psi, r, jnp.inf), ratio(w, z_w, jnp.inf), along
         return Triangular(T, joined(R)), joined((-psi, w * weight, v))
-
-
-def _ratio(a: Number, b: Array, otherwise: float) -> Array:
-    """`a / b` where `b` is positive, with finite derivatives everywhere."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
 class _Barrier(NamedTuple):
@@ -238,15 +227,16 @@ def _holds(u: Array, w: Array, v: Array) -> Array:
     return jnp.where(v > 0, u <= v * jnp.log(w / v), (v == 0) & (u <= 0) & (w >= 0))
 
 
-def _project(u: Array, w: Array, v: Array, shift: Number) -> Triple:
+def _project(point: Triple, shift: Number) -> Triple:
     """The nearest of three points: with a larger `w`, with a smaller `u`, or on the flat face."""
+    u, w, v = point
     positive, least = jnp.where(v > 0, v, jnp.nan), 0.4 * math.log(jnp.finfo(v.dtype).tiny)
     found = [
         [u, jnp.maximum(w, positive * jnp.exp(jnp.maximum(u / v - shift, least))), v],
         [jnp.minimum(u, positive * (jnp.log(w / v) + shift)), w, v],
         [jnp.minimum(u, 0), jnp.maximum(w, 0), jnp.zeros_like(v)],
     ]
-    return _nearest(found, [_distance(point, (u, w, v)) for point in found])
+    return _nearest(found, [_distance(near, point) for near in found])
 
 
 def _on_rays(rho: Array, d: Triple) -> tuple[Triple, Triple]:

@@ -6,6 +6,7 @@ One `Cone` stands for all cones of its kind, whose rows share each array of shap
 
 from typing import NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
@@ -32,6 +33,11 @@ class Caution(NamedTuple):
 
 
 CURVED = Caution(short=0.9, full=0.99, power=2, correctors=0)
+
+
+def ratio(a: Number, b: Array, otherwise: float) -> Array:
+    """`a / b` where `b` is positive, with finite derivatives everywhere."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
 class Scaling(Protocol):

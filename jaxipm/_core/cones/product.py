@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxipm._core.cones.exponential import Exponential
 from jaxipm._core.cones.interface import Caution, Cone, Scaling
-from jaxipm._core.cones.orthant import Orthant
+from jaxipm._core.cones.orthant import Orthant, Relative
 from jaxipm._core.cones.second_order import SecondOrder
 from jaxipm._core.vectors import Pairs, Sides
 from jaxipm._kkt.blocks import Block, Structure
@@ -96,7 +96,7 @@ class Product:
 
         return self._each(pooled, v)
 
-    def equilibrate(self, logs: Array) -> Array:
+    def equilibrate(self, logs: Any) -> Any:
         return self._each(lambda K, logs: K.equilibrate(logs), logs)
 
     def scaled(self, factors: Any) -> "Product":
@@ -162,14 +162,15 @@ class Blocks:
 
 
 class Scalings:
-    """The `Scaling` of a product."""
+    """The `Scaling` of a product. It also has `1 / s` for the bounds, which are in the orthant."""
 
     def __init__(self, cone: Product, parts: Sequence[Scaling], like: Pairs) -> None:
         self.parts, self._each = parts, functools.partial(_each, cone.sizes, parts)
         self.lam = self._each(lambda W, _: W.lam, like)
         self.inverse = self._each(lambda W, _: W.inverse, like)
         self.e, self.v = stack(*(W.e for W in parts)), self._each(lambda W, _: W.v, like)
-        self.over_s = like.with_entries(jnp.pad(parts[0].over_s, ((0, sum(cone.sizes)), (0, 0))))
+        orthant = cast(Relative, parts[0])
+        self.over_s = like.with_entries(jnp.pad(orthant.over_s, ((0, sum(cone.sizes)), (0, 0))))
         self.block = Blocks(tuple(W.block for W in parts), cone.sizes, cone.structure)
 
     def inner(self, a: Pairs, b: Pairs) -> Pairs:

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxipm._core.cones.interface import CURVED, Number
+from jaxipm._core.cones.interface import CURVED, ratio
 from jaxipm._kkt.blocks import Structure
 from jaxipm._linalg.segments import Segments
 from jaxipm._types.pytree import record, static
@@ -46,9 +46,8 @@ class SecondOrder:
         place = np.arange(len(head)) - head
         alike = (place > 0) & (differences == 0) & (np.diff(nonzeros.indptr)[head] > 0)
         first = np.minimum.reduceat(np.where(alike, place, len(head)), heads)
-        return cls(
-            sizes, tuple(np.where(first < len(head), first, np.sign(np.array(sizes) - 1)).tolist())
-        )
+        second = np.sign(np.array(sizes) - 1)  # A cone of one row has none.
+        return cls(sizes, tuple(np.where(first < len(head), first, second).tolist()))
 
     @property
     def degree(self) -> int:
@@ -65,11 +64,9 @@ class SecondOrder:
     @functools.cached_property
     def coordinates(self) -> sp.csr_array:
         heads, eye = np.cumsum([0, *self.sizes[:-1]]), sp.eye_array(sum(self.sizes), format="csr")
-        t, u1 = (
-            eye[heads],
-            sp.diags_array(1.0 * np.sign(self.partners)) @ eye[heads + self.partners],
-        )
-        rest = np.setdiff1d(np.arange(sum(self.sizes)), [heads, heads + self.partners])
+        t, partners = eye[heads], np.array(self.partners)
+        u1 = sp.diags_array(1.0 * (partners > 0)) @ eye[heads + partners]
+        rest = np.setdiff1d(np.arange(sum(self.sizes)), [heads, heads + partners])
         return sp.vstack([t + u1, (t - u1) / 2, eye[rest]], format="csr")
 
     @functools.cached_property
@@ -81,16 +78,18 @@ class SecondOrder:
     def split(self, v: Array) -> tuple[Array, Array, Array]:
         return v[: self.degree], v[self.degree : 2 * self.degree], v[2 * self.degree :]
 
+    def each(self, a: Array) -> Array:
+        """A number of each cone, in all its rows."""
+        return stack(a, a, self.tails.each(a))
+
     def equilibrate(self, logs: Array) -> Array:
-        """The factor of `u` is the geometric mean of those of `p` and `q`."""
+        """The factor of `u` is the geometric mean of those of `p` and `q`. The least one rules."""
         p, q, u = self.split(logs)
-        groups = self.tails.groups
-        least = groups.reduce(groups.lay(jnp.where(u < jnp.inf, 1e4 - u, 0)), larger)
-        both = (p < jnp.inf) & (q < jnp.inf)
-        boost = jnp.where(both, jnp.trunc((p - q) / 2), 0)
-        u = jnp.minimum(
-            jnp.minimum(p - boost, q + boost), jnp.where(least > 0, 1e4 - least, jnp.inf)
-        )
+        groups, most = self.tails.groups, 1e4  # It is above any logarithm.
+        below = groups.reduce(groups.lay(jnp.maximum(most - u, 0)), larger)
+        boost = jnp.where(p + q < jnp.inf, jnp.trunc((p - q) / 2), 0)
+        u = jnp.minimum(jnp.where(below > 0, most - below, jnp.inf), p - boost)
+        u = jnp.minimum(u, q + boost)
         return stack(u + boost, u - boost, self.tails.each(u))
 
     def scaled(self, factors: Array) -> Self:
@@ -104,7 +103,7 @@ class SecondOrder:
         p, q, u = self.split(v)
         square, apart = (1 + depth) * self.tails.dots((u, u))[0], jnp.abs(p - q)
         high = (apart + jnp.sqrt(apart**2 + 2 * square)) / 2
-        low = _ratio(square, 2 * high, 0)
+        low = ratio(square, 2 * high, 0)
         p, q = select(p > q, (high, low), (low, high))
         return stack(jnp.maximum(stack(p, q), v[: 2 * self.degree]), u)
 
@@ -129,32 +128,25 @@ class SecondOrder:
             stack(of_s * ray[0], of_s * ray[1], each(of_s) * u),
             stack(of_z * ray[1], of_z * ray[0], -each(of_z) * u),
         )
-        share = stack(share, share, each(share))
+        share = self.each(share)
         s, z = select(share >= 1, (s - z, 0), select(share <= -1, (0, z - s), on_rays))
         return s, z
 
     def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Arrow", Array]:
-        """On the boundary `s` is held across it, is free along its ray, and else meets curvature."""
+        """At `μ = 0` the boundary holds `s`, but for its ray and for the curvature around it."""
         (sp, sq, _), (zp, zq, zu), each = self.split(s), self.split(z), self.tails.each
         z0 = HALF * (zp + zq)
-        over_z0 = _ratio(1, z0, 0)
+        over_z0 = ratio(1, z0, 0)
         s0 = jnp.maximum(HALF * (sp + sq), mu * over_z0 / 1.5)  # On the path it is above `μ / z₀`.
-        gamma = _ratio(mu * over_z0, s0, 0)
+        gamma = ratio(mu * over_z0, s0, 0)
         mixing, eta2 = 2 / (2 - gamma), s0 * over_z0
-        head = [(mixing * a * over_z0 - HALF * gamma * mixing / 2) for a in (zp, zq)]
-        ray = HALF * (zq - zp) * over_z0, -zu * each(over_z0)
-        acts = z0 > 0
-        R = [jnp.where(acts, a, jnp.inf) for a in (eta2 * gamma * mixing / 2, eta2)]
-        D = jnp.where(acts, _ratio(gamma, 2 * eta2, jnp.inf), jnp.inf)
-        block = Arrow(
-            *head, -each(mixing) * ray[1], *[jnp.full_like(D, HALF)] * 2, *ray, *R, D, self
-        )
-        return block, stack(R[0] * z0, s0 * ray[0], each(s0) * ray[1])
-
-
-def _ratio(a: Number, b: Array, otherwise: float) -> Array:
-    """`a / b` where `b` is positive, with finite derivatives everywhere."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+        of_p, of_q = (mixing * (a * over_z0 - HALF * gamma / 2) for a in (zp, zq))
+        ray1, ray = HALF * (zq - zp) * over_z0, -zu * each(over_z0)
+        diagonals = eta2 * gamma * mixing / 2, eta2, ratio(gamma, 2 * eta2, jnp.inf)
+        head, eta2, D = (jnp.where(z0 > 0, a, jnp.inf) for a in diagonals)
+        half = jnp.full_like(D, HALF)
+        block = Arrow(of_p, of_q, -each(mixing) * ray, half, half, ray1, ray, head, eta2, D, self)
+        return block, stack(diagonals[0] * z0, s0 * ray1, each(s0) * ray)
 
 
 @record
@@ -252,10 +244,10 @@ class _Frame(NamedTuple):
 def _frame(boost: Array, p: Array, q: Array, square: Array) -> _Frame:
     """The block follows only a large `p` or `q`. A small one is as likely to be on its way to 0."""
     own, w0 = jnp.sqrt((1 + p) / (1 + q)), jnp.sqrt(1 + square)
-    ratio, over_ratio, plus, minus = own / boost, boost / own, HALF / own, HALF * own
-    cosh, sinh = (ratio + over_ratio) / 2, (ratio - over_ratio) / 2
+    apart, over_apart, plus, minus = own / boost, boost / own, HALF / own, HALF * own
+    cosh, sinh = (apart + over_apart) / 2, (apart - over_apart) / 2
     across = 1 / (2 * (w0 * cosh) ** 2 - 1)
-    of_p, of_q = (across * (square + (w0 * a) ** 2) for a in (ratio, over_ratio))
+    of_p, of_q = (across * (square + (w0 * a) ** 2) for a in (apart, over_apart))
     return _Frame(
         w0,
         1 / (1 + w0),
@@ -279,15 +271,13 @@ class NesterovTodd:
               [ w   I + w wᵀ / (1 + w₀) ].
     """
 
-    def __init__(self, K: SecondOrder, s: Array, z: Array) -> None:
-        (*s, su), (*z, zu), each = K.split(s), K.split(z), K.tails.each
+    def __init__(self, K: SecondOrder, slack: Array, dual: Array) -> None:
+        (*s, su), (*z, zu), each = K.split(slack), K.split(dual), K.tails.each
         self.K, self.pair = K, (n := _pair(s, z, *K.tails.dots((su, su), (zu, zu), (su, zu))))
         self.w = each(n.of_w[0]) * su + each(n.of_w[1]) * zu
         self.tail = each(n.of_lam[0]) * su + each(n.of_lam[1]) * zu
         self.lam = stack(n.lam0, n.lam1, self.tail)
-        self.inverse = stack(
-            n.lam0 * n.over_det, -n.lam1 * n.over_det, -self.tail * each(n.over_det)
-        )
+        self.inverse = stack(n.lam0, -n.lam1, -self.tail) * K.each(n.over_det)
 
         self.frame = f = _frame(n.boost, *s, *K.tails.dots((self.w, self.w)))
         of_u, eta2 = -self.w * each(2 * f.w0 * f.cosh * f.across), n.eta**2
@@ -325,21 +315,14 @@ class NesterovTodd:
         return stack(eta * heads[0], eta * heads[1], each(eta) * tail)
 
     def correction(self, ds: Array, dz: Array) -> Array:
-        """The `q` with `λ ∘ q = ds ∘ dz`, where `a ∘ b` has the head `a·b`, and else `a₀ b + b₀ a`."""
-        (a0, a1, a), (b0, b1, b), n, each = (
-            self.K.split(ds),
-            self.K.split(dz),
-            self.pair,
-            self.K.tails.each,
-        )
+        """The `q` with `λ ∘ q = ds ∘ dz`, where `a ∘ b = (a·b, a₀ b + b₀ a)`."""
+        (a0, a1, a), (b0, b1, b) = self.K.split(ds), self.K.split(dz)
+        n, each = self.pair, self.K.tails.each
         first, tail = a0 * b1 + b0 * a1, each(a0) * b + each(b0) * a
         ab, along = self.K.tails.dots((a, b), (self.tail, tail))
         q0 = (n.lam0 * (a0 * b0 + a1 * b1 + ab) - n.lam1 * first - along) * n.over_det
-        return stack(
-            q0,
-            (first - q0 * n.lam1) * n.over_lam0,
-            (tail - each(q0) * self.tail) * each(n.over_lam0),
-        )
+        q1 = (first - q0 * n.lam1) * n.over_lam0
+        return stack(q0, q1, (tail - each(q0) * self.tail) * each(n.over_lam0))
 
     def inverse_steps(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         """The larger root `θ` of `det(θ λ + d)`."""

@@ -56,7 +56,8 @@ class Triangle(NamedTuple):
 
 def factored(rows: Sequence[Triple], weights: Triple) -> tuple[Triangle, Triple]:
     """`L` and `d` with `Lᵀ diag(d) L = Σ weight row rowᵀ`, by Gram and Schmidt's method."""
-    first, second, third = zip(*rows, strict=True)
+    columns: list[Triple] = [*zip(*rows, strict=True)]
+    first, second, third = columns
     weighted = product(weights, first)
     d0 = dot(weighted, first)
     a, b = dot(weighted, second) / d0, dot(weighted, third) / d0

@@ -1,7 +1,5 @@
 """Every kind of cone, from its interface alone, at random points and near the boundary."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
