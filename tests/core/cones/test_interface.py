@@ -219,6 +219,10 @@ def test_the_linearization_at_a_solution_is_tangent_to_the_complementary_pairs(K
     dz = times(T.mT, times(np.linalg.pinv(system), rhs.T)[: len(s)])
     moved = np.array([s + 1e-6 * (change + dz), z + 1e-6 * dz])
     error = abs(np.array(K.complementary(*moved, active)) - moved).max((0, 1))
-    linear = ((abs(s) > 1e-3) | (s == 0)).all(0) & ((abs(z) > 1e-3) | (z == 0)).all(0)
-    linear &= ((s != 0) | (z != 0)).all(0)  # Elsewhere a kink is near.
-    assert linear.mean() > 0.3 and error[linear].max() < 1e-9
+    # At a kink, opposite moves of the pair do not have opposite effects.
+    pair, smooth = np.array([s, z]), np.linalg.cond(T + np.eye(len(s)) * np.isinf(R)[:, None]) < 1e6
+    for seed in range(12, 20, 2):
+        move = 1e-6 * np.array([random(K, seed), random(K, seed + 1)])
+        both = sum(np.array(K.complementary(*pair + m, active)) for m in (move, -move))
+        smooth &= abs(both - 2 * pair).max((0, 1)) < 1e-9
+    assert smooth.mean() > 0.3 and error[smooth].max() < 1e-9
