@@ -1,9 +1,10 @@
 """Points, duals and derivatives must not depend on the units in which a problem is stated.
 
 The random problems have a planted solution with entries near 1. Each is solved in many units under
-one `vmap`, and every answer is converted back and compared with Newton's method in NumPy.
+one `vmap`, also after each symmetry of each cone, and every answer is converted back and compared with Newton's method in NumPy.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from jaxipm import LP, QP, Conic, solve
 N, SEEDS = 6, range(3)
 HAS_LB, HAS_UB = np.array([1, 1, 1, 1, 0, 0], bool), np.array([0, 1, 1, 0, 1, 0], bool)
 TOLERANCES = {"float64": (1e-6, 1e-4), "float32": (1e-4, 1e-2)}  # For values, and for derivatives.
+BOOSTS = {"float64": (1e-3, 1e3), "float32": (0.3, 3)}
 FLOAT32_OPTIONS = pytest.mark.parametrize(
     "options, rtol", [({}, 1e-6), ({"precision": "float32"}, 5e-4)], ids=["default", "float32"]
 )
@@ -265,6 +267,42 @@ def changes(kind, rng):
         yield "all", 10 ** rng.uniform(-6, 6, count)
 
 
+def symmetries(kind, dtype, rng):
+    """Matrices that take the cones onto themselves. Each moves one cone, by one symmetry.
+
+    A boost mixes rows, so that the rounding of the data grows with the square of its factor.
+    """
+
+    def of_second_order(size):
+        for row, factor in itertools.product(range(1, size), BOOSTS[dtype]):
+            factor = factor if row == 1 else factor**0.5  # Only the first is known to cancel.
+            boost, pair = np.eye(size), np.ix_([0, row], [0, row])
+            boost[pair] = (factor * np.ones((2, 2)) + np.array([[1, -1], [-1, 1]]) / factor) / 2
+            yield boost
+        if size > 1:
+            yield block_diag(1, np.linalg.qr(rng.normal(size=(size - 1, size - 1)))[0])
+            yield block_diag(1, -np.eye(size - 1)[::-1])
+
+    shears = [np.array([[1, np.log(f), 0], [0, 1, 0], [0, 0, f]]) for f in (1e-6, 1e-2, 1e3, 1e9)]
+    moves = [[*of_second_order(size)] for size, _ in kind.cones] + [shears] * len(kind.exponential)
+    for k, own in enumerate(moves):
+        for move in own:
+            yield block_diag(*(move if i == k else np.eye(n) for i, n in enumerate(kind.sizes)))
+
+
+def moved(p, G):
+    """The problem in which `G` has acted on the cones' rows."""
+    return p | {name: G @ p[name] for name in ("A_cone", "b_cone") if name in p}
+
+
+def moved_back(G, name, field, a):
+    """A result of that problem, or its derivative by a field, for the problem before."""
+    if field in ("A_cone", "b_cone"):
+        axis = -2 if field == "A_cone" else -1
+        a = np.moveaxis(np.moveaxis(a, axis, -1) @ G, -1, axis)
+    return np.tensordot(G.T, a, 1) if name == "y_cone" else a
+
+
 def differentiated(kind, jacobian, problems):
     def results(p):
         fields = {name: value for name, value in p.items() if name != "smoothing"}
@@ -285,6 +323,7 @@ class Member(NamedTuple):
     group: str
     seed: int
     units: np.ndarray
+    symmetry: np.ndarray
     problem: dict
     expected: tuple
 
@@ -322,10 +361,14 @@ def solved(request):
         rng = np.random.default_rng(seed)
         p, start = planted(kind, rng)
         expected = reference(kind, p, start)
-        for group, units in changes(kind, rng):
+        cases = [(*change, np.eye(sum(kind.sizes))) for change in changes(kind, rng)]
+        plain, mixed = cases[0][1], cases[-1][1]
+        for G in symmetries(kind, dtype, rng):
+            cases += [("symmetry", units, G) for units in (plain, mixed)]
+        for group, units, G in cases:
             factor = factors(kind, units)
-            restated = {field: factor[field] * data for field, data in p.items()}
-            members.append(Member(group, seed, units, restated, expected))
+            restated = {field: factor[field] * data for field, data in moved(p, G).items()}
+            members.append(Member(group, seed, units, G, restated, expected))
     with jax.enable_x64(dtype == "float64"):
         return kind, dtype, members, differentiated(kind, jacobian, [m.problem for m in members])
 
@@ -344,22 +387,26 @@ def faults(kind, dtype, member, jacobian, solution):
     factor, (values, derivatives) = factors(kind, member.units), member.expected
     value_tol, derivative_tol = TOLERANCES[dtype]
     for name, value in values.items():
-        if (size := error(getattr(solution, name) / factor[name], value)) > value_tol:
+        found = moved_back(member.symmetry, name, None, getattr(solution, name) / factor[name])
+        if (size := error(found, value)) > value_tol:
             yield f"{name} by {size:.0e}"
         for field, derivative in derivatives[name].items():
             found = jacobian[name][field] / np.divide.outer(factor[name], factor[field])
+            found = moved_back(member.symmetry, name, field, found)
             if (size := error(found, derivative)) > derivative_tol:
                 yield f"d{name}/d{field} by {size:.0e}"
 
 
-@pytest.mark.parametrize("group", ["none", "one", "all"])
-def test_a_change_of_units_changes_the_answer_as_the_units_do(solved, group):
+def test_a_change_of_units_changes_the_answer_as_the_units_do(solved):
     kind, dtype, members, answers = solved
+    assert any(member.group == "symmetry" for member in members) == bool(kind.sizes)
     assert_array_equal([leaf.dtype for leaf in jax.tree.leaves(answers[0])], np.dtype(dtype))
     reports = []
     for i, member in enumerate(members):
         answer = jax.tree.map(lambda a, i=i: a[i], answers)
-        if member.group == group and (wrong := [*faults(kind, dtype, member, *answer)]):
+        if wrong := [*faults(kind, dtype, member, *answer)]:
             units = " ".join(f"{unit:.2g}" for unit in member.units)
-            reports.append(f"seed {member.seed}, units {units}: {', '.join(wrong[:4])}")
+            reports.append(
+                f"{member.group} {i}, seed {member.seed}, units {units}: {', '.join(wrong[:4])}"
+            )
     assert not reports, "\n".join([f"{len(reports)} members are wrong", *reports[:10]])
