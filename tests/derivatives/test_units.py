@@ -1,7 +1,8 @@
 """Points, duals and derivatives must not depend on the units in which a problem is stated.
 
 The random problems have a planted solution with entries near 1. Each is solved in many units under
-one `vmap`, also after each symmetry of each cone, and every answer is converted back and compared with Newton's method in NumPy.
+one `vmap`, also after each symmetry of each cone. Every answer is converted back, and compared with
+Newton's method in NumPy.
 """
 
 import itertools
