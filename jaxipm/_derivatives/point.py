@@ -100,7 +100,8 @@ def _solved(
         found = solve(*system, outcome.contact.typical, vertex, _without_lane(block))
         return finite(jnp.concatenate(found))
 
-    b = jnp.where(free, jnp.concatenate([jnp.pad(f, (0, len(block.D))), g]), 0)
+    # JAX cannot transpose a `pad` in float64 once the caller has left `enable_x64`.
+    b = jnp.where(free, jnp.concatenate([f, jnp.zeros(len(block.D), f.dtype), g]), 0)
     v = jnp.where(free, lax.custom_linear_solve(apply, b, invert, symmetric=True), 0)
     return v[:n], v[split[0] :]
 

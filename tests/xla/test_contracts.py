@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxipm
-from jaxipm import LP, Sparse, solve, stepping
+from jaxipm import LP, Conic, Sparse, solve, stepping
 
 ROW = np.ones((1, 3), np.float32)
 COSTS = np.array([[1, 2, 3], [5, 4, 2]], np.float32)
@@ -59,15 +59,24 @@ def test_an_eager_solve_passes_the_transfer_guard():
     assert solution.fun == pytest.approx(1.25, 1e-4)
 
 
+def in_cones(c):
+    """The point lies in the unit ball, and `exp(x₀) <= x₁ + 1`."""
+    A = -np.float32([[0, 0, 0], *np.eye(3), [1, 0, 0], [0, 0, 0], [0, 1, 0]])
+    b = np.float32([1, 0, 0, 0, 0, 1, 1])
+    return Conic(c, A_cone=A, b_cone=b, second_order=(4,), exponential=1, lb=-2.0)
+
+
 @pytest.mark.slow
-def test_a_float64_layer_in_a_float32_program(float32):
+@pytest.mark.parametrize(("problem", "smoothing"), [(simplex, 0.1), (in_cones, None)])
+def test_a_float64_layer_in_a_float32_program(float32, problem, smoothing):
     def layer(c):
         with jax.enable_x64(True):
-            solution = solve(simplex(c.astype("float64")), smoothing=0.1)
+            solution = solve(problem(c.astype("float64")), smoothing=smoothing)
             return solution.x[0].astype("float32"), solution.residuals.dual < 1e-8
 
     with jax.enable_x64(True):
-        expected = jax.grad(smoothed)(COSTS[0].astype("float64"))
+        first = jax.grad(lambda c: solve(problem(c), smoothing=smoothing).x[0])
+        expected = first(COSTS[0].astype("float64"))
     (_, exact), slope = jax.jit(jax.value_and_grad(layer, has_aux=True))(COSTS[0])
     assert exact and slope.dtype == np.float32
     np.testing.assert_allclose(slope, expected, 1e-6)
