@@ -121,7 +121,7 @@ def test_the_algorithms_do_not_steer_xla():
     steering = {module for module in SOURCES if "jaxipm._xla.fusion" in imports(module)}
     assert {m for m in steering if m.startswith(("jaxipm.methods", "jaxipm._core"))} == {
         f"jaxipm._core.{name}"
-        for name in ("vectors", "form", "scaling", "starts", "cones.orthant", "termination", "loop")
+        for name in ("vectors", "form", "scaling", "starts", "termination", "loop")
     }
 
 

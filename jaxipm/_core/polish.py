@@ -25,7 +25,6 @@ from jaxipm._kkt.exact import LIGHT, SAFE, Exact, Typical
 from jaxipm._kkt.system import KKT
 from jaxipm._types.pytree import record
 from jaxipm._types.solution import Residuals
-from jaxipm._xla.fusion import often
 from jaxipm._xla.lanes import kernel, select, stack
 from jaxipm._xla.loops import while_any
 from jaxipm._xla.reductions import Largest, Total, reduced
@@ -101,8 +100,7 @@ def polished(stated: Form, iterate: Snapped, sizes: Sizes, wanted: Array) -> Sna
     active = flagged & (leaning > 0)
     start = sizes.tilted(cone, given, trend).complementary(cone, given, active), active
     first = _Rounds(*start, abs(leaning), start, zero + jnp.inf, zero, wanted)
-    with often(True):
-        last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
+    last = while_any(lambda rounds: rounds.wanted, next_round, first, form.lanes)
     found = judged(stated, *last.best, last.error <= accepted)
     unpolished = dataclasses.replace(iterate, active=active)
     return select(found.optimal & (last.error <= USEFUL * accepted), found, unpolished)
