@@ -23,7 +23,9 @@ OF_CHANGE = 1e-3  # That small part.
 # A size can be off by as much, which float32 cannot afford. So it keeps the equilibrated units
 # unless they are off by more than this factor.
 TRUSTED = {"float64": 1.0, "float32": 1e4}
-STEPS_AHEAD = 2  # A trend is taken to go on for this many more steps.
+# A trend is taken to go on for this many more steps. A cone gets more, since its sides are both
+# brought to 1 first, and since a point inside it can look as if it were near the boundary.
+STEPS_AHEAD, CONE_STEPS_AHEAD = 2, 8
 
 
 class Sizes(NamedTuple):
@@ -70,7 +72,7 @@ class Sizes(NamedTuple):
     def tilted(self, cone: Product, p: Point, trend: Pairs) -> "Sizes":
         """Sizes at which the side of a cone is small that its `trend` says will vanish."""
         weights = abs(p.s * p.z) + jnp.finfo(p.x.dtype).tiny
-        logs = 2 * STEPS_AHEAD * cone.pooled(weights * trend, add) / cone.pooled(weights, add)
+        logs = CONE_STEPS_AHEAD * cone.pooled(weights * trend, add) / cone.pooled(weights, add)
         factors = logs.map(lambda log: nearest_power(log, p.x.dtype, low=-0.2, high=0.2))
         return self._replace(of_z=self.of_z * factors)
 
