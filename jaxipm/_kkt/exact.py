@@ -80,6 +80,7 @@ class Exact:
         """The data was rounded to `precision`, which may be coarser than its dtype."""
         self.eps, self.data_eps = (float(jnp.finfo(a).eps) for a in (kkt.D.dtype, precision))
         least_D, least_R = (self.eps**power for power in powers)
+        least_R = max(least_R, (ROUNDINGS**2 * self.data_eps) ** 2)  # Nearer rows count as one.
         of_D, of_R = _typical_diagonals(kkt, typical.D)
         floor = jnp.minimum(least_D, 0.01 * typical.softest)
 
@@ -102,7 +103,7 @@ class Exact:
 
         diagonal = jnp.maximum(stack(kkt.D, kkt.R), stack(of_D, of_R))
         self.scales = jnp.where(diagonal < jnp.inf, lax.rsqrt(diagonal), 0)
-        self.roots = jnp.where(diagonal < jnp.inf, jnp.sqrt(diagonal), 0)
+        self.roots = jnp.where(diagonal < jnp.inf, diagonal * self.scales, 0)
         self.n, self.kkt = len(D), kkt.without_infinities()
 
     def correction(self, f: Array, g: Array, x: Array, y: Array) -> Pair:
