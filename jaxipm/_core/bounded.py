@@ -26,13 +26,14 @@ class Bounded:
         sides = zip((lower, upper), self.masks, strict=True)
         return Pairs(rows, *(v if has.all() else take(v, np.flatnonzero(has)) for v, has in sides))
 
-    def by_variable(self, pairs: Pairs) -> list[Array]:
-        """The values of the lower and of the upper bounds, with zeros for those without a pair."""
+    def by_variable(self, pairs: Pairs, missing: float = 0) -> list[Array]:
+        """The values of the lower and of the upper bounds, and `missing` where there is no pair."""
 
         def spread(v: Array, has: np.ndarray) -> Array:
             if not has.any():
-                return jnp.zeros((len(has), 1), v.dtype)
+                return jnp.full((len(has), 1), missing, v.dtype)
             places = np.where(has, np.cumsum(has) - 1, len(v))
-            return v if has.all() else take(jnp.pad(v, ((0, 1), (0, 0))), places)
+            padded = jnp.pad(v, ((0, 1), (0, 0)), constant_values=missing)
+            return v if has.all() else take(padded, places)
 
         return [*map(spread, (pairs.lower, pairs.upper), self.masks)]

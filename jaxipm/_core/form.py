@@ -134,9 +134,9 @@ class Form(Record):
         lb = jnp.where(fixed, fixed_at * over.primal, -jnp.inf) if data.plan.fixed else -jnp.inf
         ub = jnp.where(fixed, lb, jnp.inf) if data.plan.fixed else jnp.inf
         plan, bounded = data.plan, data.plan.bounded
-        (has_lb, has_ub), (of_lb, of_ub) = bounded.by_variable(on), bounded.by_variable(h)
-        lb = jnp.where(has_lb, -of_lb, lb) if len(h.lower) else data.lb
-        ub = jnp.where(has_ub, of_ub, ub) if len(h.upper) else data.ub
+        of_lb, of_ub = bounded.by_variable(on.where(h, jnp.inf), jnp.inf)
+        lb = jnp.maximum(-of_lb, lb) if len(h.lower) else data.lb
+        ub = jnp.minimum(of_ub, ub) if len(h.upper) else data.ub
         if (held := variant.held) is not None:
             at_lower, at_upper = bounded.by_variable(held)
             lb = jnp.where(at_upper & ~at_lower, ub, lb)
@@ -229,6 +229,7 @@ class Form(Record):
         counted = self.on if self.tight is None else self.on | self.tight
         return Residual(dual, Ex - self.b, counted.where(Gx + p.s - self.h))
 
+    @kernel
     def to_user(self, p: Point, data: Data | None = None) -> Unknowns:
         """The point in the user's units and signs.
 

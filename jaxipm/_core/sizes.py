@@ -16,6 +16,7 @@ from jaxipm._core.form import Form
 from jaxipm._core.indicator import TIED
 from jaxipm._core.vectors import Pairs, Point, Residual
 from jaxipm._kkt.exact import Typical
+from jaxipm._xla.lanes import kernel
 from jaxipm._xla.powers import log2, nearest_power, power_of_two
 from jaxipm._xla.reductions import Largest, Total, add, reduced
 
@@ -64,6 +65,7 @@ class Sizes(NamedTuple):
         of_z = 1 / (of_s * form.cone.pooled(abs(p.z / of_s)).map(power_of_two))
         return cls(sizes, typical, value, of_s, of_z)
 
+    @kernel
     def complementary(self, cone: Product, p: Point, active: Pairs) -> Point:
         """`p`, with the complementary pair that is near to its own at these sizes."""
         s, z = cone.scaled(self.of_s).complementary(p.s * self.of_s, p.z * self.of_z, active)

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxipm._core.cones.interface import CURVED, ratio
 from jaxipm._kkt.blocks import Structure
+from jaxipm._linalg.groups import take
 from jaxipm._linalg.segments import Segments
 from jaxipm._types.pytree import record, static
 from jaxipm._types.sparse import Pattern
@@ -90,7 +91,7 @@ class SecondOrder:
         boost = jnp.where(p + q < jnp.inf, jnp.trunc((p - q) / 2), 0)
         u = jnp.minimum(jnp.where(below > 0, most - below, jnp.inf), p - boost)
         u = jnp.minimum(u, q + boost)
-        return stack(u + boost, u - boost, self.tails.each(u))
+        return stack(u + boost, u - boost, take(u, self.tails.owner))  # XLA folds no repetition.
 
     def scaled(self, factors: Array) -> Self:
         return self
@@ -101,10 +102,7 @@ class SecondOrder:
     def project(self, v: Array, dual: bool, depth: float = 0.0) -> Array:
         """`p` and `q` rise alike."""
         p, q, u = self.split(v)
-        square, apart = (1 + depth) * self.tails.dots((u, u))[0], jnp.abs(p - q)
-        high = (apart + jnp.sqrt(apart**2 + 2 * square)) / 2
-        low = ratio(square, 2 * high, 0)
-        p, q = select(p > q, (high, low), (low, high))
+        p, q, _ = _on_boundary(p - q, (1 + depth) * self.tails.dots((u, u))[0])
         return stack(jnp.maximum(stack(p, q), v[: 2 * self.degree]), u)
 
     def gradient(self, s: Array) -> Array:
@@ -118,35 +116,56 @@ class SecondOrder:
     def complementary(self, s: Array, z: Array, active: Array) -> tuple[Array, Array]:
         """`s - z` is split into its parts along two rays of the boundary, or lies inside."""
         p, q, u = self.split(s - z)
-        (square,) = self.tails.dots((u, u))
-        norm = jnp.sqrt(square + (p - q) ** 2 / 2)
-        high = HALF * norm + jnp.abs(p - q) / 2
-        ray = select(p > q, (high, square / (2 * high)), (square / (2 * high), high))
-        share = jnp.where(norm > 0, HALF * (p + q) / norm, jnp.where(p > 0, 1, -1))
-        of_s, of_z, each = (1 + share) / 2, (1 - share) / 2, self.tails.each
-        on_rays = (
-            stack(of_s * ray[0], of_s * ray[1], each(of_s) * u),
-            stack(of_z * ray[1], of_z * ray[0], -each(of_z) * u),
-        )
-        share = self.each(share)
+        *ray, total = _on_boundary(p - q, *self.tails.dots((u, u)))
+        share = self.each(jnp.where(total > 0, (p + q) / total, jnp.where(p > 0, 1, -1)))
+        on_rays = stack(*ray, u) * (1 + share) / 2, stack(*ray[::-1], -u) * (1 - share) / 2
         s, z = select(share >= 1, (s - z, 0), select(share <= -1, (0, z - s), on_rays))
         return s, z
 
     def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Arrow", Array]:
         """At `μ = 0` the boundary holds `s`, but for its ray and for the curvature around it."""
-        (sp, sq, _), (zp, zq, zu), each = self.split(s), self.split(z), self.tails.each
-        z0 = HALF * (zp + zq)
-        over_z0 = ratio(1, z0, 0)
-        s0 = jnp.maximum(HALF * (sp + sq), mu * over_z0 / 1.5)  # On the path it is above `μ / z₀`.
-        gamma = ratio(mu * over_z0, s0, 0)
-        mixing, eta2 = 2 / (2 - gamma), s0 * over_z0
-        of_p, of_q = (mixing * (a * over_z0 - HALF * gamma / 2) for a in (zp, zq))
-        ray1, ray = HALF * (zq - zp) * over_z0, -zu * each(over_z0)
-        diagonals = eta2 * gamma * mixing / 2, eta2, ratio(gamma, 2 * eta2, jnp.inf)
-        head, eta2, D = (jnp.where(z0 > 0, a, jnp.inf) for a in diagonals)
-        half = jnp.full_like(D, HALF)
-        block = Arrow(of_p, of_q, -each(mixing) * ray, half, half, ray1, ray, head, eta2, D, self)
-        return block, stack(diagonals[0] * z0, s0 * ray1, each(s0) * ray)
+        (*s_heads, _), (*z_heads, zu), each = self.split(s), self.split(z), self.tails.each
+        n = _at_level(s_heads, z_heads, mu)
+        ray, half = -zu * each(n.over_z0), jnp.full_like(n.D, HALF)
+        T = n.of_p, n.of_q, -each(n.mixing) * ray, half, half
+        block = Arrow(*T, n.ray1, ray, n.head, n.eta2, n.D, self)
+        return block, stack(n.mixed_head, n.s0 * n.ray1, each(n.s0) * ray)
+
+
+def _on_boundary(apart: Array, square: Array) -> tuple[Array, Array, Array]:
+    """The `p` and `q` with `p - q = apart` and `2 p q = square`, and their sum."""
+    total = jnp.sqrt(apart**2 + 2 * square)
+    low = ratio(square, total + jnp.abs(apart), 0)
+    return low + jnp.maximum(apart, 0), low + jnp.maximum(-apart, 0), total
+
+
+class _Level(NamedTuple):
+    """Each cone's numbers at a point of the central path, or at its end."""
+
+    s0: Array
+    over_z0: Array
+    mixing: Array
+    of_p: Array
+    of_q: Array
+    ray1: Array
+    mixed_head: Array
+    head: Array
+    eta2: Array
+    D: Array
+
+
+@kernel
+def _at_level(s: list[Array], z: list[Array], mu: Array) -> _Level:
+    """From `p` and `q` of each side."""
+    z0 = HALF * (z[0] + z[1])
+    over_z0 = ratio(1, z0, 0)
+    s0 = jnp.maximum(HALF * (s[0] + s[1]), mu * over_z0 / 1.5)  # On the path it is above `μ / z₀`.
+    gamma = ratio(mu * over_z0, s0, 0)
+    mixing, eta2 = 2 / (2 - gamma), s0 * over_z0
+    of_p, of_q = (mixing * (a * over_z0 - HALF * gamma / 2) for a in z)
+    head, ray1 = eta2 * gamma * mixing / 2, HALF * (z[1] - z[0]) * over_z0
+    diagonals = select(z0 > 0, (head, eta2, ratio(gamma, 2 * eta2, jnp.inf)), (jnp.inf,) * 3)
+    return _Level(s0, over_z0, mixing, of_p, of_q, ray1, head * z0, *diagonals)
 
 
 @record
@@ -197,6 +216,7 @@ class _Pair(NamedTuple):
     """Each cone's numbers at a pair. `w` and `λ` have the tails `of[0] s + of[1] z`."""
 
     boost: Array
+    over_boost: Array
     eta: Array
     of_w: tuple[Array, Array]
     of_lam: tuple[Array, Array]
@@ -210,16 +230,22 @@ class _Pair(NamedTuple):
 def _pair(s: list[Array], z: list[Array], ss: Array, zz: Array, sz: Array) -> _Pair:
     """From `p` and `q` of each side, and from the inner products of their `u`."""
     over_s, over_z = jnp.sqrt(1 / (2 * s[0] * s[1] - ss)), jnp.sqrt(1 / (2 * z[0] * z[1] - zz))
-    (sp, sq), (zp, zq), over_det = [a * over_s for a in s], [a * over_z for a in z], over_s * over_z
-    g, root = jnp.sqrt((1 + sp * zp + sq * zq + sz * over_det) / 2), jnp.sqrt(1 / over_det)
-    boost = jnp.sqrt((sp + zq) / (sq + zp))
-    (sp, zq), (sq, zp) = (a / boost for a in (sp, zq)), (a * boost for a in (sq, zp))
+    over_det = over_s * over_z
+    g, root = (
+        jnp.sqrt((1 + (s[0] * z[0] + s[1] * z[1] + sz) * over_det) / 2),
+        jnp.sqrt(1 / over_det),
+    )
+    boost = jnp.sqrt((s[0] * over_s + z[1] * over_z) / (s[1] * over_s + z[0] * over_z))
+    over_boost = 1 / boost
+    sp, sq = s[0] * over_boost * over_s, s[1] * boost * over_s
+    zp, zq = z[0] * boost * over_z, z[1] * over_boost * over_z
     s0, z0 = HALF * (sp + sq), HALF * (zp + zq)
     part = root / (s0 + z0 + 2 * g)
     of_w = over_s / (2 * g), -over_z / (2 * g)
     of_lam = part * (g + z0) * over_s, part * (g + s0) * over_z
     lam1 = HALF * part * ((g + z0) * (sp - sq) + (g + s0) * (zp - zq))
-    return _Pair(boost, over_z * root, of_w, of_lam, root * g, lam1, 1 / (root * g), over_det)
+    eta, lam0 = over_z * root, root * g
+    return _Pair(boost, over_boost, eta, of_w, of_lam, lam0, lam1, 1 / lam0, over_det)
 
 
 class _Frame(NamedTuple):
@@ -238,28 +264,21 @@ class _Frame(NamedTuple):
     of_q: Array
     plus: Array
     minus: Array
+    ray1: Array
+    D: Array
 
 
 @kernel
-def _frame(boost: Array, p: Array, q: Array, square: Array) -> _Frame:
+def _frame(n: _Pair, p: Array, q: Array, square: Array) -> _Frame:
     """The block follows only a large `p` or `q`. A small one is as likely to be on its way to 0."""
     own, w0 = jnp.sqrt((1 + p) / (1 + q)), jnp.sqrt(1 + square)
-    apart, over_apart, plus, minus = own / boost, boost / own, HALF / own, HALF * own
+    apart, over_apart, plus, minus = own * n.over_boost, n.boost / own, HALF / own, HALF * own
     cosh, sinh = (apart + over_apart) / 2, (apart - over_apart) / 2
     across = 1 / (2 * (w0 * cosh) ** 2 - 1)
     of_p, of_q = (across * (square + (w0 * a) ** 2) for a in (apart, over_apart))
-    return _Frame(
-        w0,
-        1 / (1 + w0),
-        cosh,
-        sinh,
-        across,
-        1 / (w0 * cosh),
-        plus * of_p,
-        minus * of_q,
-        plus,
-        minus,
-    )
+    of_T, over_length = (plus * of_p, minus * of_q, plus, minus), 1 / (w0 * cosh)
+    ray1, D = -sinh / cosh, (over_length / n.eta) ** 2 / 2
+    return _Frame(w0, 1 / (1 + w0), cosh, sinh, across, over_length, *of_T, ray1, D)
 
 
 class NesterovTodd:
@@ -279,10 +298,10 @@ class NesterovTodd:
         self.lam = stack(n.lam0, n.lam1, self.tail)
         self.inverse = stack(n.lam0, -n.lam1, -self.tail) * K.each(n.over_det)
 
-        self.frame = f = _frame(n.boost, *s, *K.tails.dots((self.w, self.w)))
+        self.frame = f = _frame(n, *s, *K.tails.dots((self.w, self.w)))
         of_u, eta2 = -self.w * each(2 * f.w0 * f.cosh * f.across), n.eta**2
-        ray, D = (-f.sinh / f.cosh, self.w * each(f.over_length)), f.over_length**2 / (2 * eta2)
-        self.block = Arrow(f.of_p, f.of_q, of_u, f.plus, f.minus, *ray, eta2 * f.across, eta2, D, K)
+        T, ray = (f.of_p, f.of_q, of_u, f.plus, f.minus), self.w * each(f.over_length)
+        self.block = Arrow(*T, f.ray1, ray, eta2 * f.across, eta2, f.D, K)
         head = f.minus * z[0] + f.plus * z[1]
         first = z[0] * f.of_q - z[1] * f.of_p
         self.e, self.v = f.plus * s[0] + f.minus * s[1], stack(head, first, zu - of_u * each(head))
@@ -296,7 +315,7 @@ class NesterovTodd:
         (along,) = self.K.tails.dots((self.w, u))
         tail = each(n.eta) * (u + self.w * each(x0 + along * self.frame.over_sum))
         head, size = self.frame.w0 * x0 + along, HALF * n.eta
-        return size * (head + x1) * n.boost, size * (head - x1) / n.boost, tail, along
+        return size * (head + x1) * n.boost, size * (head - x1) * n.over_boost, tail, along
 
     def unscale(self, ds: Array) -> Array:
         return stack(*self._times_W(ds)[:3])
