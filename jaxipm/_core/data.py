@@ -129,8 +129,8 @@ class Data(Record):
 
     @property
     def sizes(self) -> Residual:
-        """What the residual of each equation is measured against. A cone's rows share theirs."""
-        return self.floors + Residual(abs(self.c), abs(self.b), self.plan.cone.pooled(abs(self.h)))
+        """What the residual of each equation is measured against."""
+        return self.floors + abs(Residual(self.c, self.b, self.h))
 
 
 def _is_valid(job: Job) -> Array:

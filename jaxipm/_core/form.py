@@ -127,7 +127,7 @@ class Form(Record):
         primal, dual, typical = variant.scales.primal, variant.scales.dual, data.scales
         over, value_floor, weight = _factors(variant, typical.sides)
         c, b, h = apart(lambda: _costs_and_limits(variant, over))
-        sizes = data.floors.by_side(over) + Residual(abs(c), abs(b), data.plan.cone.pooled(abs(h)))
+        sizes = data.floors.by_side(over) + abs(Residual(c, b, h))
 
         on, fixed, tight = data.on, data.fixed, None
         fixed_at = jnp.where(variant.ray_probe, 0, favoured_bound(data.c, data.lb, data.ub))

@@ -194,7 +194,9 @@ def _judged(
         & ~closer
         & (residuals.worst(monitor.errors) <= data.settings.tol)
     )
-    needs_probe = (evidence.improving | (evidence.inconsistent & ~attempt.probed)) & ~probing
+    # While the certificate of a contradiction gains digits, it may yet prove infeasibility.
+    doubtful = evidence.inconsistent & ~attempt.probed & (idle > 0)
+    needs_probe = (evidence.improving | doubtful) & ~probing
     over = arrived | no_ray | settled | evidence.infeasible | stuck
     over |= needs_probe & ~form.descends
     closer &= ~monitor.over

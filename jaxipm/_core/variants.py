@@ -61,9 +61,9 @@ def _right_hand_sides(
     stage, m_eq = attempt.stage, len(data.b)
     is_row = data.plan.bounded.pairs(jnp.ones_like(data.on.rows), *[jnp.zeros_like(data.fixed)] * 2)
     widened = is_row | (stage == WIDE_PROBE)
-    cone = data.cone
-    unit = cone.unit(data.h)
-    b, h = data.b, data.h + widened.where(WIDENING * elasticity * unit * data.sizes.slack)
+    cone, unit = data.cone, data.cone.unit(data.h)
+    inward = unit / cone.pooled(abs(unit) / data.sizes.slack)  # No row moves beyond its size.
+    b, h = data.b, data.h + widened.where(WIDENING * elasticity * inward)
 
     Ax = data.A @ nearest
     slack = h - data.plan.bounded.pairs(Ax[m_eq:], -nearest, nearest)

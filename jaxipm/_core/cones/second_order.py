@@ -326,9 +326,11 @@ class NesterovTodd:
         return stack(head, f.plus * ds[0] - f.minus * ds[1], u)
 
     def scale_dual(self, v: Array, e: Array) -> Array:
-        """`e` gives `w·u`, whose own terms would cancel."""
+        """`e` gives the part of the tail `(v₁, u)` along the ray, whose own terms would cancel."""
         (v0, v1, u), eta, f, each = self.K.split(v), self.pair.eta, self.frame, self.K.tails.each
-        normal, ray = v0 * f.across, f.w0 * f.cosh * self.block.D * e
+        normal, ray = v0 * f.across, f.w0 * f.cosh * f.D * e
+        (along,) = self.K.tails.dots((self.w, u))
+        v1 = (f.w0 * v1 + f.sinh * (along + ray)) * f.w0 * f.over_length**2
         tail = u - self.w * each(f.cosh * normal + (ray + f.sinh * v1) * f.over_sum)
         heads = f.w0 * f.cosh * normal - ray, f.sinh * normal + f.cosh * v1
         return stack(eta * heads[0], eta * heads[1], each(eta) * tail)
