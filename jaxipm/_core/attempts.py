@@ -39,6 +39,7 @@ class Findings(NamedTuple):
     Attributes:
         solved: Whether some attempt has found a solution.
         may_hide_a_ray: Whether a QP's gain along a ray could pass for rounding at this one's point.
+        may_hide_a_contradiction: Whether the iterates were feasible only for their large terms.
         off_vertex: Whether a vertex is wanted, and a descent may find it.
         exhausted: Whether the iterations are used up.
         infeasible: Whether a certificate shows that no point is within the allowance of feasible.
@@ -52,6 +53,7 @@ class Findings(NamedTuple):
 
     solved: Array
     may_hide_a_ray: Array
+    may_hide_a_contradiction: Array
     off_vertex: Array
     exhausted: Array
     infeasible: Array
@@ -129,8 +131,9 @@ def following(data: Data, last: Attempt, found: Findings) -> Attempt:
         (goes_on, WARM),
         # An optimum inside a face goes on to a vertex, if one is wanted.
         (found.off_vertex, FACE),
-        # A QP's optimum counts only once rounding cannot have hidden a ray.
+        # An optimum counts only once rounding cannot have hidden a QP's ray, or a contradiction.
         (found.solved & found.may_hide_a_ray & ~last.ray_probed, RAY_PROBE),
+        (found.solved & found.may_hide_a_contradiction & ~last.probed, PROBE),
         (found.solved | found.exhausted, DONE),
         # A ray proves nothing without a strictly feasible point, which a loose probe cannot give.
         (found.improving & (last.allowance(data) > strict_allowance(data)), PROBE),
@@ -141,7 +144,6 @@ def following(data: Data, last: Attempt, found: Findings) -> Attempt:
         (~last.probed, PROBE),
         # Bounds may have been rounded too.
         ((last.stage == PROBE) & (distance == jnp.inf), WIDE_PROBE),
-        (found.improving, DONE),
         # Data that is infeasible only by its rounding is moved until it is feasible.
         (found.inconsistent & movable, COLD),
         # Far limits or rounding can hide a ray.

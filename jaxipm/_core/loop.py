@@ -125,7 +125,7 @@ def conclude(data: Data, run: Run, form: Form, last: Iteration) -> Run:
         centre = select(attempt.smoothed, kept, centre)
         kept = select(attempt.smoothed & kept.solved, kept.forgotten(), kept)
     if search is not None:
-        optimal = kept.solved & (attempt.stage != DONE)
+        optimal = kept.solved & (attempt.is_stated | (attempt.stage == FACE))
 
         def searched(search: Face) -> Face:
             stated = kept.form(data)

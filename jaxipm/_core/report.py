@@ -121,7 +121,7 @@ def _status(data: Data, run: Run, solved: Array) -> Array:
         Status.INVALID_DATA: ~data.valid,
         Status.OPTIMAL: solved,
         Status.INFEASIBLE: run.evidence.infeasible,
-        Status.UNBOUNDED: run.evidence.improving & run.result.feasible,
+        Status.UNBOUNDED: run.evidence.improving & run.result.feasible(data),
         Status.ITERATION_LIMIT: run.nit >= data.settings.max_iter,
     }
     status = jnp.full_like(run.nit, Status.NUMERICAL_ERROR)

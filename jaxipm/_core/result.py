@@ -28,7 +28,7 @@ class Result(Record):
 
     Attributes:
         solved: Whether it is a solution.
-        feasible: Whether any iterate was feasible.
+        violation: The least of any iterate, with no allowance for rounding.
         doubted: For a QP, whether the ray probe could not rule out a ray.
     """
 
@@ -36,19 +36,23 @@ class Result(Record):
     scales: Sides
     errors: Residuals
     solved: Array
-    feasible: Array
+    violation: Array
     doubted: Array | None
 
     @classmethod
     def blank(cls, data: Data) -> "Result":
         nothing, no = Monitor.blank(data), jnp.zeros(1, bool)
         doubted = None if data.P is None else no
-        return cls(nothing.best, data.scales.sides, nothing.errors, no, no, doubted)
+        return cls(nothing.best, data.scales.sides, nothing.errors, no, nothing.violation, doubted)
 
     def forgotten(self) -> "Result":
         """With an iterate that any other beats."""
         never = jnp.full_like(self.errors.gap, jnp.inf)
         return self.replace(errors=Residuals(never, never, never), solved=never < 0)
+
+    def feasible(self, data: Data) -> Array:
+        """Whether any iterate was strictly within the allowance."""
+        return self.violation <= 2 * strict_allowance(data)
 
     def form(self, data: Data) -> Form:
         """The stated problem, at the scales of the iterate."""
@@ -79,7 +83,8 @@ def updated(
 
     errors = dataclasses.replace(monitor.errors, primal=monitor.errors.primal + attempt.moved)
     solved = attempt.is_stated & (residuals.worst(monitor.errors) <= tol)
-    solved &= errors.primal + harm <= jnp.maximum(tol, 2 * data.settings.allowance)
+    tolerated = jnp.maximum(tol, 2 * data.settings.allowance)
+    solved &= errors.primal + harm <= tolerated
     solved &= ~residuals.cancelled(form, value, terms) & (clipped == 0)
     slight = jnp.abs(moved) <= MOST_MOVED * tol * (form.value_floor + jnp.abs(value))
     solved &= (attempt.moved == 0) | evidence.inconsistent | slight
@@ -90,9 +95,8 @@ def updated(
     iterate, scales, errors = select(
         better, (new, attempt.scales, errors), (old.iterate, old.scales, old.errors)
     )
-    feasible = monitor.violation + attempt.moved <= 2 * strict_allowance(data)
-    feasible = old.feasible | (feasible & (attempt.stage < RAY_PROBE))
-    solved |= old.solved
+    violation = jnp.where(attempt.stage < RAY_PROBE, monitor.violation + attempt.moved, jnp.inf)
+    solved = (solved | old.solved) & ~evidence.infeasible
 
     doubted, hides = old.doubted, jnp.zeros(1, bool)
     if doubted is not None:  # The ray probe has the last word.
@@ -101,22 +105,24 @@ def updated(
         plain = (attempt.stage == DONE) | (attempt.is_stated & ~hides)
         solved &= ~evidence.improving & (~doubted | plain)
 
+    result = Result(iterate, scales, errors, solved, jnp.fmin(old.violation, violation), doubted)
     reached = _reached(attempt, evidence, Sides(*sizes[:2]), Sides(*sizes[2:]))
     arrived = attempt.seeks_feasibility & (monitor.violation <= attempt.accepted(data))
     found = Findings(
         solved=solved,
         may_hide_a_ray=hides,
+        may_hide_a_contradiction=result.violation > tolerated,
         off_vertex=jnp.zeros(1, bool),
         exhausted=jnp.zeros(1, bool),
         infeasible=evidence.infeasible,
         inconsistent=evidence.inconsistent,
         improving=evidence.improving,
-        feasible=feasible,
+        feasible=result.feasible(data),
         arrived=arrived,
         violation=monitor.violation,
         reached=reached,
     )
-    return Result(iterate, scales, errors, solved, feasible, doubted), found
+    return result, found
 
 
 def _moved(form: Form, data: Data) -> Pairs:

@@ -82,9 +82,12 @@ def _given_up(form: Form, attempt: Attempt, elasticity: Array, p: Point) -> Arra
 def rules_out_a_ray(form: Form, p: Point, errors: Residuals, tol: Array) -> Array:
     """Whether `p` solves the ray probe at the origin.
 
-    Its `x` is what its multipliers leave of the stated problem's dual equations.
+    Its `x` is what its multipliers leave of the stated problem's dual equations. Those could also
+    hold by chance, if the rounding of `P x` is more than their residuals may allow for.
     """
-    left = largest(jnp.abs(p.x) * form.weights.dual) / residuals.ROUNDINGS
+    rounding = float(jnp.finfo(p.x.dtype).eps) * form.objective.gradient_terms(p.x)
+    unsure = jnp.maximum(jnp.abs(p.x) / residuals.ROUNDINGS, rounding / residuals.MOST_WIDENED)
+    left = largest(unsure * form.weights.dual)
     return jnp.maximum(residuals.worst(errors), left) <= tol
 
 
