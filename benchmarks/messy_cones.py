@@ -7,7 +7,7 @@ one compiled `vmap` solves both. `member(name, seed).problem` has the keywords o
 
 import argparse
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -124,7 +124,7 @@ def _solve_each(arrays: Problem, static: tuple) -> jaxipm.Solution:
     return jax.vmap(lambda p: jaxipm.solve(jaxipm.Conic(**p, **dict(static))))(arrays)
 
 
-def sweep(name: str, seeds: range, dtype: str) -> dict[str, list[int]]:
+def sweep(name: str, seeds: Sequence[int], dtype: str) -> dict[str, list[int]]:
     """The seeds that have each outcome, when the data is rounded to `dtype`."""
     cases = [member(name, seed) for seed in seeds]
     first = cases[0].problem

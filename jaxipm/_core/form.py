@@ -122,6 +122,7 @@ class Form(Record):
     lanes: int = static()
 
     @classmethod
+    @kernel
     def of(cls, data: Data, variant: Variant, tol: Array) -> "Form":
         """The form of one attempt."""
         primal, dual, typical = variant.scales.primal, variant.scales.dual, data.scales

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import check_farkas, member
 
+from benchmarks import messy
 from jaxipm import LP, QP, Conic, Status, solve
 from jaxipm.methods import PredictorCorrector
 
@@ -164,3 +165,14 @@ def test_the_polish_finishes_a_stalled_solve_only_if_there_is_a_solution(stallin
     assert_allclose(found.x, c / np.linalg.norm(c, axis=1, keepdims=True), atol=1e-9)
     beyond = solve_each(c, 1 + np.logspace(-7, -4, 200))
     assert not beyond.success.any() and (beyond.status == Status.NUMERICAL_ERROR).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"vertex": True}])
+def test_a_far_optimum_hides_no_contradiction(options, float32):
+    """Entries of 1e-35 let the objective fall until the contradiction is lost in rounding."""
+    lp = LP(**messy.contradictory(np.random.default_rng(1_001_319)).problem)
+    costs = lp.c * np.random.default_rng(0).uniform(1, 1.001, (500, len(lp.c)))
+    found = jax.vmap(lambda c: solve(lp.replace(c=c), **options).status)(costs)
+    assert not np.isin(found, [Status.OPTIMAL, Status.UNBOUNDED]).any()
+    assert (found == Status.INFEASIBLE).mean() > 0.9

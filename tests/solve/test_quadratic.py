@@ -214,3 +214,23 @@ def test_an_iteration_limit_does_not_skip_the_check_for_a_ray(float32):
     qp = QP(**messy.QUADRATIC["endless, quadratic"](np.random.default_rng(1_000_976)).problem)
     for max_iter in range(4, 9):
         assert not solve(qp, precision="float32", max_iter=max_iter).success
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_rounding_of_a_steep_objective_hides_no_ray(dtype):
+    """All the data is exact, and each objective falls by 1 along its ray."""
+    rng, count = np.random.default_rng(0), 2000
+    rays = rng.integers(-2, 3, (count, 5))
+
+    def across_the_ray(rows):
+        M = rng.integers(-3, 4, (count, rows, 5))
+        return np.concatenate([-M @ rays[..., None], M], axis=2)
+
+    B, A, c = across_the_ray(4), across_the_ray(2), across_the_ray(1)[:, 0] - np.eye(6)[0]
+    P = 2.0 ** rng.integers(0, 30, (count, 1, 1)) * (B.mT @ B)
+    b = 2.0 ** rng.integers(0, 20, (count, 1)) * rng.integers(-5, 6, (count, 2))
+    statuses = jax.vmap(lambda P, c, A, b: solve(QP(P=P, c=c, A_eq=A, b_eq=b, lb=-np.inf)).status)
+    found = statuses(*(a.astype(dtype) for a in (P, c, A, b)))
+    assert not np.isin(found, [Status.OPTIMAL, Status.INFEASIBLE]).any()
+    assert (found == Status.UNBOUNDED).mean() > 0.5

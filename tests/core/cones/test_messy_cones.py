@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import jaxipm
 from benchmarks import conic, exponential_models, messy_cones
 from benchmarks.messy_cones import MIXED, MODELS, Case, outcome
 
@@ -95,3 +96,22 @@ def test_the_judge_knows_the_flat_faces_of_the_exponential_cone_and_its_dual():
     assert outside_exponential([[1, 0, 1], [-1, -1, 1], [-1, 0, -1]]).min() > 0.5
     assert outside_exponential([[0, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], True).max() < 1e-200
     assert outside_exponential([[0, -1, 1], [1, 1, 1], [0, 1, -1], [-1, 0, 0]], True).min() > 0.5
+
+
+@pytest.mark.slow
+def test_a_row_that_the_scaling_makes_small_keeps_its_own_tolerance():
+    """These programs are infeasible, but not if a share may be as far off as its exponent."""
+    seeds = [1_000_000 + seed for seed in (73, 83, 105, 149)]
+    found = messy_cones.sweep("geometric" + MIXED, seeds, "float32")
+    assert not found["false"] and len(found["right"]) >= 2
+
+
+@pytest.mark.slow
+def test_the_steps_stay_feasible_beside_tips():
+    """Some cones of two rows end on one side, where an error of the factor would grow as 1 / μ."""
+    for seed in 35, 57, 107, 119:
+        problem = jaxipm.Conic(**messy_cones.member("outliers", 1_000_000 + seed).problem)
+        found = jaxipm.solve(problem, tol=2e-9, history=True)
+        assert (
+            found.success and (np.diff(found.history.residuals.primal[: found.nit + 1]) < 0).all()
+        )
