@@ -112,6 +112,5 @@ def test_the_steps_stay_feasible_beside_tips():
     for seed in 35, 57, 107, 119:
         problem = jaxipm.Conic(**messy_cones.member("outliers", 1_000_000 + seed).problem)
         found = jaxipm.solve(problem, tol=2e-9, history=True)
-        assert (
-            found.success and (np.diff(found.history.residuals.primal[: found.nit + 1]) < 0).all()
-        )
+        primal = found.history.residuals.primal[: found.nit + 1]
+        assert found.success and (np.diff(primal) < 0).all()
