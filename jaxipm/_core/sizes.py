@@ -26,7 +26,7 @@ OF_CHANGE = 1e-3  # That small part.
 TRUSTED = {"float64": 1.0, "float32": 1e4}
 # A trend is taken to go on for this many more steps. A cone gets more, since its sides are both
 # brought to 1 first, and since a point inside it can look as if it were near the boundary.
-STEPS_AHEAD, CONE_STEPS_AHEAD = 2, 8
+STEPS_AHEAD, CONE_STEPS_AHEAD = 2, 5
 
 
 class Sizes(NamedTuple):

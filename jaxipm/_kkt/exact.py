@@ -80,7 +80,6 @@ class Exact:
         """The data was rounded to `precision`, which may be coarser than its dtype."""
         self.eps, self.data_eps = (float(jnp.finfo(a).eps) for a in (kkt.D.dtype, precision))
         least_D, least_R = (self.eps**power for power in powers)
-        least_R = max(least_R, (ROUNDINGS**2 * self.data_eps) ** 2)  # Nearer rows count as one.
         of_D, of_R = _typical_diagonals(kkt, typical.D)
         floor = jnp.minimum(least_D, 0.01 * typical.softest)
 
@@ -95,10 +94,12 @@ class Exact:
         D = kkt.D  # A singular P can have a positive diagonal, which so needs raising all over.
         if kkt.P is not None and kkt.P.coupling is not None:
             D += self.eps**0.5 * kkt.P.weight * kkt.P.diagonal
+        # Rows at a smaller angle than the data's rounding can give them count as one.
+        R = jnp.maximum(kkt.R, (ROUNDINGS**2 * self.data_eps) ** 2 * of_R)
         if backend.by_columns:
-            R, D = regularized(kkt.A.T, kkt.R, D, of_R, of_D)
+            R, D = regularized(kkt.A.T, R, D, of_R, of_D)
         else:
-            D, R = regularized(kkt.A, D, kkt.R, of_D, of_R)
+            D, R = regularized(kkt.A, D, R, of_D, of_R)
         self.factorization = backend.factor(kkt.replace(D=D, R=R), of_R)
 
         diagonal = jnp.maximum(stack(kkt.D, kkt.R), stack(of_D, of_R))
