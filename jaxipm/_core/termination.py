@@ -157,9 +157,9 @@ def check(
     """Take a new state into account, and return its errors too."""
     look, evidence = _look(data, attempt, form, state, monitor, known)
     closer, new = _judged(data, attempt, form, before, state, monitor, look, evidence)
-    p, mu = state.point, state.complementarity / jnp.maximum(form.pairs, 1)
-    best = select(closer, Iterate(p.x, p.y, p.z, indicator.kept(form, before, p), mu), monitor.best)
-    return new.replace(best=best), evidence, look.errors
+    p = state.point
+    latest = Iterate(p.x, p.y, p.z, indicator.kept(form, before, p), new.best.mu)
+    return new.replace(best=select(closer, latest, new.best)), evidence, look.errors
 
 
 @kernel
@@ -206,4 +206,5 @@ def _judged(
 
     records = jax.tree.map(jnp.where, progress, measures, monitor.records)
     least = select(closer, now, monitor.errors), jnp.minimum(monitor.violation, violation)
-    return closer, Monitor(monitor.best, *least, records, idle, monitor.over | over)
+    mu = jnp.where(closer, state.complementarity / jnp.maximum(form.pairs, 1), monitor.best.mu)
+    return closer, Monitor(monitor.best._replace(mu=mu), *least, records, idle, monitor.over | over)

@@ -87,9 +87,10 @@ class DenseAugmented:
         return False
 
     def factor(self, kkt: KKT, typical_R: Array | float) -> "_Factorization":
-        assert kkt.P is not None and kkt.P.coupling is not None
+        coupling = kkt.dense_coupling()
+        assert coupling is not None
         (m, n), diagonal = self.shape, stack(kkt.D, -_raised(kkt.R, typical_R))
-        parts = kkt.P.weight * kkt.P.coupling.values, kkt.A.values.swapaxes(0, 1), diagonal
+        parts = coupling, kkt.A.values.swapaxes(0, 1), diagonal
         C, At, diagonal = widen(parts, max(part.shape[-1] for part in parts))
         upper = jnp.pad(jnp.concatenate([C, At], axis=1), ((0, m), (0, 0), (0, 0)))
         M = jnp.where(jnp.eye(m + n, dtype=bool)[..., None], diagonal, upper)

@@ -93,7 +93,7 @@ class Exact:
 
         D = kkt.D  # A singular P can have a positive diagonal, which so needs raising all over.
         if kkt.P is not None and kkt.P.coupling is not None:
-            D += self.eps**0.5 * kkt.P.weight * kkt.P.diagonal
+            D += kkt.padded(self.eps**0.5 * kkt.P.weight * kkt.P.diagonal)
         # Rows at a smaller angle than the data's rounding can give them count as one.
         R = jnp.maximum(kkt.R, (ROUNDINGS**2 * self.data_eps) ** 2 * of_R)
         if backend.by_columns:

@@ -54,7 +54,7 @@ class _Factorization:
         self.A, D, R = (kkt.A.T, kkt.R, kkt.D) if by_columns else (kkt.A, kkt.D, kkt.R)
         D, R = widen((D, R), max(kkt.A.values.shape[-1], D.shape[-1], R.shape[-1]))
         self.weights = 1 / D
-        self._solve = gram.factor(self.A, self.weights, R, kkt.P)
+        self._solve = gram.factor(self.A, self.weights, R, kkt.dense_coupling())
 
     def solve(self, f: Array, g: Array) -> Pair:
         f, g = (-g, f) if self.by_columns else (f, g)

@@ -110,8 +110,6 @@ class Layout:
         def dense_like(rows: int) -> np.ndarray:
             return np.broadcast_to(0.0, (rows, n))
 
-        if P is not None and len(P.shape) == 2:
-            P = sparse_like(P._pattern, n) if isinstance(P, Sparse) else dense_like(n)
         backend = "sparse" if _may_be_sparse(A_eq, A_ub, backend) else backend
         parts: tuple[Given, Given] = dense_like(A_eq.shape[0]), dense_like(A_ub.shape[0])
         if _may_be_sparse(A_eq, A_ub, backend, n):

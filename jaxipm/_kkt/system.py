@@ -26,7 +26,7 @@ Pair = tuple[Array, Array]
 
 @record
 class KKT(Record):
-    """The matrix, as an operator. `P` gives `C`, and its diagonal is part of `D`."""
+    """The matrix, as an operator. `P` gives `C` for the variables, and its diagonal is in `D`."""
 
     A: Matrix
     D: Array
@@ -37,16 +37,24 @@ class KKT(Record):
     def of(cls, A: Matrix, D: Array, R: Array, P: Hessian | None, block: Block) -> "KKT":
         """With the rows that `block` mixes, its new unknowns, and the diagonal of `P` added."""
         D = D if P is None else D + P.weight * P.diagonal
-        P = None if P is None else P.padded(len(block.D))
         return cls(mixed(A, block), stack(D, block.D), R, P)
 
     def __matmul__(self, unknowns: Pair) -> Pair:
         dx, dy = unknowns
-        coupled = 0.0 if self.P is None else self.P.off_diagonal(dx)
-        return self.D * dx + coupled + self.A.T @ dy, self.A @ dx - self.R * dy
+        top = self.D * dx
+        if (P := self.P) is not None and P.coupling is not None:
+            top += self.padded(P.weight * (P.coupling @ dx[: len(P.diagonal)]))
+        return top + self.A.T @ dy, self.A @ dx - self.R * dy
+
+    def dense_coupling(self) -> Array | None:
+        """`C` for all unknowns, from a `P` that is dense or has nothing off its diagonal."""
+        if (P := self.P) is None or P.coupling is None:
+            return None
+        more = 0, len(self.D) - len(P.diagonal)
+        return jnp.pad(P.weight * P.coupling.values, (more, more, (0, 0)))
 
     def scaled(self, rows: Array, cols: Array) -> "KKT":
-        P = None if self.P is None else self.P.scaled(cols, 1)
+        P = None if self.P is None else self.P.scaled(cols[: len(self.P.diagonal)], 1)
         return KKT(scaled(self.A, rows, cols), cols * cols * self.D, rows * rows * self.R, P)
 
     def without_infinities(self) -> "KKT":

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxipm._linalg import dense, ordering, sparse, symbolic
 from jaxipm._linalg.dense import Solve
 from jaxipm._linalg.groups import Groups, take
-from jaxipm._linalg.hessian import Hessian
 from jaxipm._linalg.matrix import DenseMatrix, Matrix, SparseMatrix, einsum
 from jaxipm._types.sparse import Pattern
 
@@ -41,8 +40,8 @@ class Gram:
         return np.ones(self.pattern.shape[0], int)
 
 
-def factor(A: Matrix, weights: Array, diagonal: Array, P: Hessian | None) -> Solve:
-    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, plus the dense `P` off its diagonal.
+def factor(A: Matrix, weights: Array, diagonal: Array, added: Array | None) -> Solve:
+    """Factor `A diag(weights) Aᵀ + diag(diagonal)`, plus any dense matrix that is `added`.
 
     `weights` and `diagonal` have the factor's lanes.
     """
@@ -51,7 +50,6 @@ def factor(A: Matrix, weights: Array, diagonal: Array, P: Hessian | None) -> Sol
         return lambda b: b
     if isinstance(A, SparseMatrix):
         return _sparse(A, weights, diagonal, target)
-    added = None if P is None or P.coupling is None else P.weight * P.coupling.values
     if target == "lanes":
         return _across_lanes(A, weights, diagonal, added)
     M = dense.gram(A, weights) if added is None else dense.gram(A, weights) + added.T

@@ -46,24 +46,9 @@ class Hessian(Record):
         coupling = None if self.coupling is None else scaled(self.coupling, sign * cols, cols)
         return self.replace(diagonal=sign * cols * self.diagonal * cols, coupling=coupling)
 
-    def padded(self, more: int) -> "Hessian":
-        """With this many more variables, which it does not depend on."""
-        if not more:
-            return self
-        coupling, n = self.coupling, len(self.diagonal) + more
-        if isinstance(coupling, SparseMatrix):
-            pattern = Pattern(coupling.pattern.rows, coupling.pattern.cols, (n, n))
-            coupling = SparseMatrix.of(coupling.values, pattern)
-        elif coupling is not None:
-            coupling = DenseMatrix(jnp.pad(coupling.values, ((0, more), (0, more), (0, 0))))
-        return self.replace(diagonal=jnp.pad(self.diagonal, ((0, more), (0, 0))), coupling=coupling)
-
-    def off_diagonal(self, x: Array) -> Array | float:
-        """The product with `x`, without the diagonal's part."""
-        return 0.0 if self.coupling is None else self.weight * (self.coupling @ x)
-
     def __matmul__(self, x: Array) -> Array:
-        return self.weight * self.diagonal * x + self.off_diagonal(x)
+        rest = 0.0 if self.coupling is None else self.weight * (self.coupling @ x)
+        return self.weight * self.diagonal * x + rest
 
     def magnitudes(self, x: Array) -> Array:
         """`|P| |x|`."""
