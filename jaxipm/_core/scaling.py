@@ -51,24 +51,24 @@ def _significant(logs: Matrix) -> Matrix:
 def equilibrate(A: Matrix, P: Hessian | None, constant: bool, cone: Product) -> tuple[Array, Array]:
     """Factors for the rows and the columns of `A`. Those of a cone's rows keep it a cone.
 
-    The roots of `P`'s diagonal count as one more row, since they too reveal each variable's unit.
+    The roots of `P`'s diagonal count as a first row, since they too reveal each variable's unit.
     XLA works out the factors of `constant` matrices while it compiles, unless a part is stored.
     """
     keep = (lambda tree: tree) if constant else stored
-    dtype, m = A.values.dtype, A.shape[0]
+    dtype, first = A.values.dtype, int(P is not None)
     parts = [keep(_significant(keep(_logs(A))))]
     if P is not None:
-        parts.append(_logs(DenseMatrix(jnp.sqrt(jnp.abs(P.diagonal))[None])))
+        parts.insert(0, _logs(DenseMatrix(jnp.sqrt(jnp.abs(P.diagonal))[None])))
 
     def of_rows(cols: Array, largest: bool) -> Array:
         return stack(*(_scaled_logs(M, cols, largest) for M in parts))
 
     def allowed(rows: Array) -> Array:
-        own = cone.equilibrate(jnp.where(in_row > 0, rows, jnp.inf)[:m])
-        return stack(jnp.where(own < jnp.inf, own, 0), rows[m:])
+        own = cone.equilibrate(jnp.where(in_row > 0, rows, jnp.inf))
+        return jnp.where(own < jnp.inf, own, 0)
 
     def of_cols(rows: Array, largest: bool) -> Array:
-        pairs = zip(parts, (rows[:m], rows[m:]), strict=False)
+        pairs = zip(parts[::-1], (rows[first:], rows[:first]), strict=False)
         logs = (_scaled_logs(M.T, own, largest) for M, own in pairs)
         return functools.reduce(jnp.maximum if largest else jnp.add, logs)
 
@@ -89,7 +89,7 @@ def equilibrate(A: Matrix, P: Hessian | None, constant: bool, cone: Product) -> 
     # Within this range, products of a few factors cannot overflow.
     most = jnp.finfo(dtype).maxexp / 4
     rows, cols = (jnp.round(jnp.clip(log, -most, most)) for log in (rows, cols))
-    return keep((exp2(allowed(rows)[:m], dtype), exp2(cols, dtype)))
+    return keep((exp2(allowed(rows)[first:], dtype), exp2(cols, dtype)))
 
 
 def typical_size(forced: Array, *groups: Array) -> Array:

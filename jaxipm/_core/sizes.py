@@ -68,8 +68,7 @@ class Sizes(NamedTuple):
     @kernel
     def complementary(self, cone: Product, p: Point, active: Pairs) -> Point:
         """`p`, with the complementary pair that is near to its own at these sizes."""
-        s, z = cone.scaled(self.of_s).complementary(p.s * self.of_s, p.z * self.of_z, active)
-        return Point(p.x, p.y, s / self.of_s, z / self.of_z)
+        return Point(p.x, p.y, *cone.complementary(p.s, p.z, active, self.of_s, self.of_z))
 
     def tilted(self, cone: Product, p: Point, trend: Pairs) -> "Sizes":
         """Sizes at which the side of a cone is small that its `trend` says will vanish."""

@@ -41,7 +41,7 @@ class Structure(NamedTuple):
 
     def mixes(self, length: int) -> Array:
         """Which of this many rows it covers, with one lane."""
-        return jnp.arange(length)[:, None] >= length - self.rows
+        return jnp.asarray(np.arange(length)[:, None] >= length - self.rows)
 
 
 class Block(Protocol):

@@ -121,8 +121,18 @@ class Product:
     def gradient(self, s: Any) -> Any:
         return self._each(lambda K, s: K.gradient(s), s)
 
-    def complementary(self, s: Pairs, z: Pairs, active: Pairs) -> tuple[Pairs, Pairs]:
-        return self._each(lambda K, *rows: K.complementary(*rows), s, z, active)
+    def complementary(
+        self, s: Pairs, z: Pairs, active: Pairs, of_s: Pairs, of_z: Pairs
+    ) -> tuple[Pairs, Pairs]:
+        """Each cone finds its face after scaling by these factors. A single row needs none."""
+
+        def near(K: Cone, s: Array, z: Array, active: Array, a: Array, b: Array) -> Any:
+            if not len(K.owner):
+                return K.complementary(s, z, active)
+            s, z = K.scaled(a).complementary(a * s, b * z, active)
+            return s / a, z / b
+
+        return self._each(near, s, z, active, of_s, of_z)
 
     def linearize(self, s: Array, z: Array, mu: Array, active: Array) -> tuple["Blocks", Array]:
         parts = zip(self.kinds, *(_parts(self.sizes, v) for v in (s, z, active)), strict=True)
