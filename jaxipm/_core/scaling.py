@@ -65,7 +65,7 @@ def equilibrate(A: Matrix, P: Hessian | None, constant: bool, cone: Product) -> 
 
     def allowed(rows: Array) -> Array:
         own = cone.equilibrate(jnp.where(in_row > 0, rows, jnp.inf))
-        return jnp.where(own < jnp.inf, own, 0)
+        return keep(jnp.where(own < jnp.inf, own, 0))
 
     def of_cols(rows: Array, largest: bool) -> Array:
         pairs = zip(parts[::-1], (rows[first:], rows[:first]), strict=False)
