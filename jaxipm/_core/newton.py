@@ -11,8 +11,10 @@ from jaxipm._core.form import Form
 from jaxipm._core.method import State
 from jaxipm._core.residuals import ROUNDINGS
 from jaxipm._core.vectors import Pairs, Point, Residual
+from jaxipm._kkt.blocks import Block
 from jaxipm._kkt.refinement import conjugate_gradients
 from jaxipm._kkt.system import KKT, PINNED, Pair
+from jaxipm._linalg.matrix import magnitudes
 from jaxipm._xla.lanes import kernel, stack
 from jaxipm._xla.loops import if_any
 from jaxipm._xla.reductions import Largest, Total, reduced
@@ -46,11 +48,12 @@ class Newton:
     def __init__(
         self, form: Form, point: Point, primal: Array, dual: Array, least: Array | float = 1.0
     ) -> None:
-        """Each member has `ρ = primal / (least + x²)` and `δ = dual / (1 + y²)`."""
+        """Each member has `ρ = primal / (least / shear + x²)` and `δ = dual / (1 + y²)`."""
         self.form, self.point = form, point
         self.scaling = form.cone.scaling(point.s, point.z)
         rounding = ROUNDINGS * float(jnp.finfo(form.plan.precision).eps)
-        curvature = primal / (least + point.x**2) + form.objective.ridge
+        block = self.scaling.block
+        curvature = primal / (least / _shear(form, block) + point.x**2) + form.objective.ridge
         if (P := form.objective.P) is not None:  # The ray probe's weight would magnify this.
             raised = jnp.where(form.objective.ridge > 0, 0, rounding * P.weight)
             curvature += raised * P.diagonal / (1 + point.x**2)
@@ -63,7 +66,6 @@ class Newton:
         if form.tight is not None:
             off = jnp.where(form.tight.rows, delta(form.weights.slack.rows, point.z.rows), PINNED)
         D = jnp.where(form.fixed, PINNED, sum(form.plan.bounded.by_variable(W)) + curvature)
-        block = self.scaling.block
         rows = jnp.where(form.on.rows, point.s.with_entries(block.R).rows, off)
         R = stack(delta(form.weights.equal, point.y), rows) + form.elasticity
         self._matrix = functools.partial(KKT.of, form.A, D, R, form.objective.P, block)
@@ -169,6 +171,18 @@ class Newton:
 
         value, left = if_any(first > 1, corrected, (value, first), form.lanes)
         return value, left > 1
+
+
+def _shear(form: Form, block: Block) -> Array | float:
+    """About how far the mixing of the rows lengthens each column.
+
+    A vanishing variable can get a huge coefficient in another row of its cone. If it is eliminated
+    before that row, it would drown the row's other variables, unless its `ρ` rises.
+    """
+    if not block.structure.shears or form.plan.layout.kkt.by_columns:
+        return 1.0
+    ones = jnp.ones((len(form.b) + len(form.h.rows), 1), form.c.dtype)
+    return 1 + magnitudes(form.A.T, block.unmix(ones) - ones)
 
 
 def _excess(allowed: Pair, relative: Array, priced: Array) -> Array:

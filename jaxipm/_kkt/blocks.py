@@ -30,10 +30,15 @@ from jaxipm._xla.lanes import stack, widen
 
 
 class Structure(NamedTuple):
-    """The patterns of `T` and `U`. They cover the last rows, and any others stay as they are."""
+    """The patterns of `T` and `U`. They cover the last rows, and any others stay as they are.
+
+    Attributes:
+        shears: Whether `T` can add a huge multiple of one row to another.
+    """
 
     T: Pattern
     U: Pattern
+    shears: bool = False
 
     @property
     def rows(self) -> int:
@@ -67,7 +72,7 @@ class Block(Protocol):
 @functools.lru_cache(maxsize=16)
 def fill(A: Pattern, structure: Structure) -> tuple[Pattern, Groups, np.ndarray, np.ndarray]:
     """The pattern of `[T A, U]`, and how the products `[T; U; 1][left] [A; 1][right]` sum to it."""
-    (m, n), (T, U) = A.shape, structure
+    (m, n), T, U = A.shape, structure.T, structure.U
     top, width = m - structure.rows, n + U.shape[1]
     target, source = (np.append(np.arange(top), top + index) for index in (T.rows, T.cols))
     in_row = sp.csr_array((np.ones(len(A)), (A.rows, np.arange(len(A)))), (m, len(A)))

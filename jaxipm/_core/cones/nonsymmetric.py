@@ -56,7 +56,8 @@ class Barrier(Protocol):
 def triangular(count: int) -> Structure:
     """That of `Triangular` for this many cones."""
     rows, cols = ((count * i[:, None] + np.arange(count)).ravel() for i in np.triu_indices(3))
-    return Structure(Pattern(rows, cols, (3 * count,) * 2), Pattern([], [], (3 * count, 0)))
+    T, U = Pattern(rows, cols, (3 * count,) * 2), Pattern([], [], (3 * count, 0))
+    return Structure(T, U, shears=True)
 
 
 @record

@@ -71,7 +71,8 @@ class Product:
 
     @functools.cached_property
     def structure(self) -> Structure:
-        return Structure(*map(_diagonal, zip(*(K.structure for K in self.kinds), strict=True)))
+        T, U, shears = zip(*(K.structure for K in self.kinds), strict=True)
+        return Structure(_diagonal(T), _diagonal(U), any(shears))
 
     @property
     def caution(self) -> Caution:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxipm import Conic, solve
+from jaxipm import Conic, Sparse, solve
 
 N = 8
 SIZES = np.geomspace(0.1, 50, 5000)[:, None]
@@ -79,3 +79,25 @@ def test_an_exported_warm_start_saves_iterations():
     warm = jax.export.deserialize(program(moved, start).serialize()).call(moved, start)
     assert_allclose(warm.x[:, :N], jax.nn.softmax(moved), atol=1e-9)
     assert warm.nit.mean() < 0.8 * start.nit.mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("held", [np.asarray, Sparse.from_matrix], ids=["dense", "sparse"])
+def test_terms_that_vanish_do_not_spoil_the_steps(held):
+    """The least `log Σ exp(G x + logs)`, with a variable for each row of a cone.
+
+    Four pairs of terms balance each other, and two more terms vanish as their `x` runs off.
+    """
+    G, logs = np.r_[np.eye(6), -np.eye(6)[:4]], np.random.default_rng(0).normal(0, 2, (300, 10))
+    x, (t,), rows = np.split(np.eye(37), [6, 7])
+    u, v, w = rows[0::3], rows[1::3], rows[2::3]
+    A_eq = held(np.r_[u - G @ x + t, v, [w.sum(0)]])
+    cones = {"A_cone": held(-rows), "b_cone": np.zeros(30), "exponential": 10}
+
+    def least(logs):
+        return solve(Conic(t, A_eq=A_eq, b_eq=jnp.r_[logs, np.ones(11)], **cones, lb=None))
+
+    found = jax.vmap(least)(logs)
+    assert found.success.all() and found.nit.max() < 20
+    expected = np.log(2 * np.exp((logs[:, :4] + logs[:, 6:]) / 2).sum(1))
+    assert_allclose(found.fun, expected, rtol=1e-7)

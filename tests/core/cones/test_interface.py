@@ -60,7 +60,7 @@ def hessian(K, s):
 def parts(block, size):
     """`T` and `U` from their entries."""
     top, found = size - block.structure.rows, []
-    for pattern, entries in zip(block.structure, block.entries(), strict=True):
+    for pattern, entries in zip(block.structure[:2], block.entries(), strict=True):
         M = np.zeros((LANES, size, size if not found else pattern.shape[1]))
         M[:, top + pattern.rows, (0 if found else top) + pattern.cols] = np.transpose(entries)
         found.append(M)
