@@ -12,6 +12,7 @@ from jaxipm._core.method import State
 from jaxipm._core.residuals import ROUNDINGS
 from jaxipm._core.vectors import Pairs, Point, Residual
 from jaxipm._kkt.blocks import Block
+from jaxipm._kkt.normal import NormalEquations
 from jaxipm._kkt.refinement import conjugate_gradients
 from jaxipm._kkt.system import KKT, PINNED, Pair
 from jaxipm._linalg.matrix import magnitudes
@@ -46,14 +47,25 @@ class Newton:
     """
 
     def __init__(
-        self, form: Form, point: Point, primal: Array, dual: Array, least: Array | float = 1.0
+        self,
+        form: Form,
+        point: Point,
+        primal: Array,
+        dual: Array,
+        least: Array | float = 1.0,
+        fade: Array | float = 1.0,
     ) -> None:
-        """Each member has `ρ = primal / (least / shear + x²)` and `δ = dual / (1 + y²)`."""
+        """Each member has `ρ = primal / (least + x²)` and `δ = dual / (1 + y²)`.
+
+        `fade` weighs the columns' `_shear`, which lowers their `least`.
+        """
         self.form, self.point = form, point
         self.scaling = form.cone.scaling(point.s, point.z)
         rounding = ROUNDINGS * float(jnp.finfo(form.plan.precision).eps)
-        block = self.scaling.block
-        curvature = primal / (least / _shear(form, block) + point.x**2) + form.objective.ridge
+        block, kkt = self.scaling.block, form.plan.layout.kkt
+        if block.structure.shears and isinstance(kkt, NormalEquations) and not kkt.by_columns:
+            least /= 1 + fade * _shear(form, block)
+        curvature = primal / (least + point.x**2) + form.objective.ridge
         if (P := form.objective.P) is not None:  # The ray probe's weight would magnify this.
             raised = jnp.where(form.objective.ridge > 0, 0, rounding * P.weight)
             curvature += raised * P.diagonal / (1 + point.x**2)
@@ -71,7 +83,7 @@ class Newton:
         self._matrix = functools.partial(KKT.of, form.A, D, R, form.objective.P, block)
         self._kkt = self._matrix()
         self._point = stack(point.x, self.scaling.e), stack(point.y, self.scaling.v.rows)
-        self._factor = form.plan.layout.kkt.factor(self._kkt, ~block.structure.mixes(len(R)))
+        self._factor = kkt.factor(self._kkt, ~block.structure.mixes(len(R)))
 
     def mixed(self, r: Residual) -> Residual:
         """`r` as the other methods take it."""
@@ -173,16 +185,14 @@ class Newton:
         return value, left > 1
 
 
-def _shear(form: Form, block: Block) -> Array | float:
-    """About how far the mixing of the rows lengthens each column.
+def _shear(form: Form, block: Block) -> Array:
+    """About what the mixing of the rows adds to the length of each column.
 
-    A vanishing variable can get a huge coefficient in another row of its cone. If it is eliminated
-    before that row, it would drown the row's other variables, unless its `ρ` rises.
+    A vanishing variable can get a huge coefficient in another row of its cone. In the rows' normal
+    equations it would drown that row's other variables, unless its `ρ` rises.
     """
-    if not block.structure.shears or form.plan.layout.kkt.by_columns:
-        return 1.0
     ones = jnp.ones((len(form.b) + len(form.h.rows), 1), form.c.dtype)
-    return 1 + magnitudes(form.A.T, block.unmix(ones) - ones)
+    return magnitudes(form.A.T, block.unmix(ones) - ones)
 
 
 def _excess(allowed: Pair, relative: Array, priced: Array) -> Array:

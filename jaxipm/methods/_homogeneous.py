@@ -127,8 +127,8 @@ class Homogeneous:
             state = state.replace(residual=beyond(form, state, enough))
         self.state = state
 
-        self.mu, self.floor, *regularization = self._regularization(floor)
-        self.newton = Newton(form, state.point, *regularization)
+        self.mu, self.floor, primal, dual, least = self._regularization(floor)
+        self.newton = Newton(form, state.point, primal, dual, least, self._fade())
         self.scaling, self.r = self.newton.scaling, self.newton.mixed(state.residual)
         self.lam = form.on.where(self.scaling.lam)
 
@@ -137,12 +137,15 @@ class Homogeneous:
         # Only rounding can make `s·z - r·u` negative.
         self.pivot = self.kappa + jnp.maximum(state.complementarity - self.r.dot(u), 0)
 
+    def _fade(self) -> Array:
+        return jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
+
     @kernel
     def _regularization(self, floor: Array) -> tuple[Array, ...]:
         """`μ`, the floor within its limits, and the arguments of `Newton`."""
         form, dtype = self.form, floor.dtype.name
         mu = jnp.maximum((self.state.complementarity + self.kappa) / (form.pairs + 1), self.goal)
-        fade = jnp.clip(FADE_FROM / self.kappa, MOST_FADED, 1)
+        fade = self._fade()
         primal, dual = (
             mu * jnp.where(self.centring, CENTRAL[dtype], fade * fraction)
             for fraction in REGULARIZATION[dtype]
